@@ -1,0 +1,58 @@
+"""What every backend provides."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+from qpat_gpu.errors import TooLargeError
+
+Array: TypeAlias = Any
+"""A NumPy or a CuPy array."""
+
+Shape: TypeAlias = tuple[int, ...]
+
+MAX_NODES = 2**31 - 1
+"""The CUDA kernels find a node's coordinates in 32 bits; offsets into batches have 64."""
+
+
+class Backend:
+    """The array modules, the compiled kernels and the tuning constants of one device."""
+
+    name: str
+    xp: Any
+    sparse: Any
+    ndimage: Any
+    kernels: Any
+    check_interval: int
+    """Iterations between two looks at a residual, each of which makes the host wait for the device."""
+    coarsest_nodes: int
+    """Multigrid inverts a grid of this size densely."""
+    factorise: Callable[[Shape, Array, Array], Callable[[Array], Array]] | None = None
+    """(shape, weights, shunt) to a direct solver, where the device has one."""
+
+    def free_memory(self) -> int:
+        """Bytes that can still be allocated."""
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, str]:
+        """The hardware and the libraries, for a bug report."""
+        raise NotImplementedError
+
+    def synchronise(self) -> None:
+        """Wait until the device is idle."""
+
+    @contextmanager
+    def activated(self) -> Iterator[None]:
+        """Run a block on this device."""
+        yield
+
+    def require_memory(self, nodes: int, bytes_per_node: float, task: str) -> None:
+        """Refuse a task that cannot fit, before anything is allocated."""
+        needed, free = nodes * bytes_per_node, self.free_memory()
+        if needed > free or nodes > MAX_NODES:
+            raise TooLargeError(
+                f"{task} on {nodes:,} nodes needs about {needed / 1e9:.1f} GB of {self.name.upper()} memory, and "
+                f"{free / 1e9:.1f} GB is free (at most {MAX_NODES:,} nodes). Crop the image or use a coarser grid."
+            )

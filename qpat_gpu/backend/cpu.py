@@ -1,0 +1,45 @@
+"""The CPU backend: NumPy, SciPy and Numba kernels."""
+
+from __future__ import annotations
+
+import platform
+from contextlib import suppress
+from pathlib import Path
+
+import numba
+import numpy as np
+import psutil
+import scipy
+import scipy.ndimage
+import scipy.sparse
+
+from qpat_gpu.backend import cpu_cholesky, cpu_kernels
+from qpat_gpu.backend.base import Backend
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    xp = np
+    sparse = scipy.sparse
+    ndimage = scipy.ndimage
+    kernels = cpu_kernels
+    check_interval = 1
+    coarsest_nodes = 64
+    factorise = staticmethod(cpu_cholesky.factorise)
+
+    def free_memory(self) -> int:
+        free = int(psutil.virtual_memory().available)
+        # A container's or a batch job's cap is invisible in the machine's totals.
+        with suppress(OSError, ValueError):
+            cap = int(Path("/sys/fs/cgroup/memory.max").read_text())
+            free = min(free, cap - psutil.Process().memory_info().rss)
+        return free
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "processor": f"{platform.machine()}, {numba.get_num_threads()} threads",
+            "libraries": f"NumPy {np.__version__}, SciPy {scipy.__version__}, Numba {numba.__version__}",
+        }
+
+
+CPU = CpuBackend()

@@ -1,0 +1,19 @@
+"""The CPU's kernels under the names that both backends share."""
+
+from qpat_gpu.backend.cpu_search import search
+from qpat_gpu.backend.cpu_stencil import apply, relax, relax_from_zero, residual
+from qpat_gpu.backend.cpu_transfer import prolong, restrict
+from qpat_gpu.backend.cpu_vectors import advance, dot, redirect
+
+__all__ = [
+    "advance",
+    "apply",
+    "dot",
+    "prolong",
+    "redirect",
+    "relax",
+    "relax_from_zero",
+    "residual",
+    "restrict",
+    "search",
+]

@@ -1,0 +1,69 @@
+"""The fused vector updates of conjugate gradients on the CPU. Sums do not depend on the number of threads."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import prange
+
+from qpat_gpu.backend.base import Array
+from qpat_gpu.backend.jit import Kernel
+
+BLOCK = 4096
+
+
+@Kernel
+def _dot(xs: Array, ys: Array) -> Array:
+    sums = np.empty((-(-xs.shape[1] // BLOCK), len(xs)))
+    for block in prange(len(sums)):
+        low = int(block) * BLOCK
+        for column in range(len(xs)):
+            x, y, total = xs[column, low : low + BLOCK], ys[column, low : low + BLOCK], 0.0
+            for k in range(len(x)):
+                total += np.float64(x[k]) * y[k]
+            sums[block, column] = total
+    return sums
+
+
+@Kernel
+def _advance(steps: Array, scales: Array, ps: Array, qs: Array, xs: Array, rs: Array, copies: Array) -> Array:
+    sums = np.empty((-(-xs.shape[1] // BLOCK), len(xs)))
+    for block in prange(len(sums)):
+        low = int(block) * BLOCK
+        high = low + BLOCK
+        for column in range(len(xs)):
+            p, q, x = ps[column, low:high], qs[column, low:high], xs[column, low:high]
+            r, copy = rs[column, low:high], copies[column, low:high]
+            step, scale, total = steps[column], scales[column], 0.0
+            for k in range(len(x)):
+                x[k] += step * p[k]
+                value = r[k] - step * q[k]
+                r[k] = value
+                copy[k] = scale * value
+                total += value * value
+            sums[block, column] = total
+    return sums
+
+
+@Kernel
+def _redirect(ratios: Array, zs: Array, ps: Array) -> None:
+    for block in prange(-(-ps.shape[1] // BLOCK)):
+        low = int(block) * BLOCK
+        for column in range(len(ps)):
+            z, p, ratio = zs[column, low : low + BLOCK], ps[column, low : low + BLOCK], ps.dtype.type(ratios[column])
+            for k in range(len(p)):
+                p[k] = z[k] + ratio * p[k]
+
+
+def dot(x: Array, y: Array) -> Array:
+    """x . y per row, summed in double precision."""
+    return _dot[x.size](x, y).sum(axis=0)
+
+
+def advance(step: Array, scale: Array, p: Array, q: Array, x: Array, r: Array, copy: Array) -> Array:
+    """x += step p, r -= step q and copy = scale r. Returns r . r per row."""
+    return _advance[x.size](step, scale, p, q, x, r, copy).sum(axis=0)
+
+
+def redirect(ratio: Array, z: Array, p: Array) -> None:
+    """p = z + ratio p."""
+    _redirect[p.size](ratio, z, p)

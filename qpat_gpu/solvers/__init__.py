@@ -1,0 +1,1 @@
+"""Linear solvers for symmetric five- and seven-point stencils. They know operators, not light."""

@@ -1,0 +1,64 @@
+"""Choose and set up a solver for a stencil."""
+
+from __future__ import annotations
+
+from qpat_gpu.backend import Array, backend_of
+from qpat_gpu.errors import ConvergenceError, InputError
+from qpat_gpu.solvers.assembled import assemble
+from qpat_gpu.solvers.conjugate_gradients import TINY, conjugate_gradients
+from qpat_gpu.solvers.lattice import Stencil
+from qpat_gpu.solvers.multigrid import Multigrid
+
+SOLVERS = ("auto", "multigrid", "sparse", "direct")
+# The 2D grids up to which a factorisation measures faster than multigrid, for a few solves and for dozens.
+DIRECT_NODES_FEW_SOLVES = 4_000
+DIRECT_NODES_MANY_SOLVES = 300_000
+
+
+class LinearSolver:
+    """Set up once, solve often. Right-hand sides are rows, and are zero outside the problem."""
+
+    def __init__(self, stencil: Stencil, kind: str = "auto", many_solves: bool = False) -> None:
+        backend, lattice = backend_of(stencil.shunt), stencil.lattice
+        factorise = backend.factorise if lattice.ndim == 2 else None
+        if kind not in SOLVERS:
+            raise InputError(f"Unknown solver {kind!r}; choose one of {', '.join(SOLVERS)}.")
+        if kind == "direct" and factorise is None:
+            raise InputError("The direct solver takes 2D grids on the CPU only; use the solver 'auto' or 'multigrid'.")
+        if kind == "auto":
+            small = lattice.size <= (DIRECT_NODES_MANY_SOLVES if many_solves else DIRECT_NODES_FEW_SOLVES)
+            kind = "direct" if factorise and small else "multigrid"
+        self.kind = kind
+        self.iterations = 0
+        self._backend = backend
+        self._stencil = stencil
+        self._matrix = assemble(stencil) if kind == "sparse" else None
+        if factorise and kind == "direct":
+            self._inverse = factorise(lattice.shape, stencil.weights, stencil.shunt)
+        else:
+            self._inverse = Multigrid(stencil)
+
+    def solve(self, b: Array, rtol: float, start: Array | None = None, nodewise_rtol: float | None = None) -> Array:
+        """x with |b - A x| <= rtol |b| for each row; see `conjugate_gradients`. A factorisation is exact."""
+        if self.kind == "direct":
+            x = self._inverse(b)
+            if not self._backend.xp.isfinite(x.sum()):
+                raise ConvergenceError("The direct solve did not converge to finite values. Check the coefficients.")
+            return x
+        product = self._stencil.apply_into if self._matrix is None else self._sparse_product
+        x, iterations = conjugate_gradients(product, self._inverse, b, rtol, start, nodewise_rtol)
+        self.iterations += iterations
+        return x
+
+    def approximate(self, b: Array) -> Array:
+        """One application of the factorisation or of the V-cycle: a symmetric, positive stand-in for A⁻¹."""
+        if self.kind == "direct":
+            return self._inverse(b)
+        xp = self._backend.xp
+        size = xp.abs(b).max() + TINY
+        return self._inverse((b / size).astype(xp.float32)).astype(xp.float64) * size
+
+    def _sparse_product(self, x: Array, out: Array) -> Array:
+        for row in range(len(x)):
+            out[row] = self._matrix @ x[row].astype(out.dtype)
+        return self._backend.kernels.dot(x, out)

@@ -1,0 +1,129 @@
+"""A symmetric multigrid V-cycle in single precision, for use as a preconditioner.
+
+Coarse nodes are blocks of two fine nodes a side, so every level keeps the five- or seven-point stencil and any grid
+size, mask and coefficient is handled by the same four kernels. Red-black Gauss-Seidel smooths.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from qpat_gpu.backend import Array, array_module, backend_of
+from qpat_gpu.solvers.lattice import Lattice, Stencil
+
+RED, BLACK = 1, -1
+# An axis is halved only if its spacing is near the finest: a point smoother does not smooth along weak links.
+ANISOTROPY_LIMIT = 1.45
+# Coarse levels are cheap, and extra sweeps there keep the iteration count from growing with the grid.
+SWEEPS = (1, 2, 3, 4)
+
+
+def _coarser_lattice(lattice: Lattice) -> Lattice:
+    finest = min(h for n, h in zip(lattice.shape, lattice.spacing) if n > 1)
+    factors = [1 + (n > 1 and h <= ANISOTROPY_LIMIT * finest) for n, h in zip(lattice.shape, lattice.spacing)]
+    return Lattice(
+        tuple(-(-n // factor) for n, factor in zip(lattice.shape, factors)),
+        tuple(h * factor for h, factor in zip(lattice.spacing, factors)),
+    )
+
+
+def _coarsen(fine: Stencil) -> Stencil:
+    backend, lattice, coarse = backend_of(fine.shunt), fine.lattice, _coarser_lattice(fine.lattice)
+    xp = backend.xp
+
+    def block_sums(field: Array) -> Array:
+        out = xp.empty((1, coarse.size), field.dtype)
+        backend.kernels.restrict(lattice.shape, coarse.shape, field.reshape(1, -1), out)
+        return out[0]
+
+    weights = xp.empty((lattice.ndim, coarse.size), fine.weights.dtype)
+    for axis, layers in enumerate(lattice.shape):
+        crossing = fine.weights[axis]
+        if coarse.shape[axis] < layers:
+            # Only every second face leaves its block, and it now spans twice the distance.
+            share = (xp.arange(layers) % 2 * 0.5).astype(crossing.dtype)
+            crossing = lattice.unflatten(crossing) * lattice.along(axis, share)
+        weights[axis] = block_sums(crossing)
+    if fine.leak is None:
+        return Stencil(coarse, weights, block_sums(fine.shunt))
+    # A block's centre lies half a link further from the boundary than its outer node does.
+    link = fine.diagonal()
+    link -= fine.shunt
+    link *= 2 / (2 * lattice.ndim - 1)
+    link += fine.leak * 0.25 + 1e-30
+    leak = block_sums(fine.leak * (link / (link + fine.leak)))
+    return Stencil(coarse, weights, block_sums(xp.maximum(fine.shunt - fine.leak, 0)) + leak, leak)
+
+
+def _signed_inverse(stencil: Stencil) -> Array:
+    """1 / diagonal, positive on red nodes, negative on black ones and zero outside the problem."""
+    xp, lattice = array_module(stencil.shunt), stencil.lattice
+    diagonal = stencil.diagonal()
+    inverse = lattice.unflatten((diagonal > 0) / xp.maximum(diagonal, 1e-30))
+    for axis, layers in enumerate(lattice.shape):
+        inverse *= lattice.along(axis, (1 - 2 * (xp.arange(layers) % 2)).astype(inverse.dtype))
+    return inverse.reshape(-1)
+
+
+def _dense_inverse(stencil: Stencil) -> Array:
+    xp = array_module(stencil.shunt)
+    exact = Stencil(stencil.lattice, stencil.weights.astype(xp.float64), stencil.shunt.astype(xp.float64))
+    diagonal = exact.diagonal()
+    matrix = exact(xp.eye(len(diagonal))) + xp.diag(xp.where(diagonal > 0, 1e-12 * diagonal, 1.0))
+    return (xp.linalg.inv(matrix) * (diagonal > 0)).astype(xp.float32)
+
+
+@dataclass(frozen=True)
+class _Level:
+    stencil: Stencil
+    inverse: Array
+    sweeps: int
+
+
+class Multigrid:
+    """Set up once, then call on any batch of residuals."""
+
+    def __init__(self, stencil: Stencil) -> None:
+        self._backend = backend_of(stencil.shunt)
+        single = self._backend.xp.float32
+        leak = None if stencil.leak is None else stencil.leak.astype(single, copy=False)
+        current = Stencil(stencil.lattice, stencil.weights.astype(single), stencil.shunt.astype(single), leak)
+        self._levels: list[_Level] = []
+        while not self._levels or current.lattice.size > self._backend.coarsest_nodes:
+            sweeps = SWEEPS[min(len(self._levels), len(SWEEPS) - 1)]
+            self._levels.append(_Level(current, _signed_inverse(current), sweeps))
+            current = _coarsen(current)
+        self._lattices = [level.stencil.lattice for level in self._levels] + [current.lattice]
+        self._coarsest_inverse = _dense_inverse(current)
+        self._work: list[Array] = []
+
+    def __call__(self, residual: Array) -> Array:
+        """An approximation to A⁻¹ residual, in a buffer that the next call overwrites."""
+        xp = self._backend.xp
+        if not self._work or self._work[0].shape[1] != len(residual):
+            self._work = [
+                xp.empty((3 if depth else 2, len(residual), lattice.size), xp.float32)
+                for depth, lattice in enumerate(self._lattices)
+            ]
+        return self._cycle(0, residual)
+
+    def _cycle(self, depth: int, b: Array) -> Array:
+        if depth == len(self._levels):
+            return b @ self._coarsest_inverse
+        kernels, level = self._backend.kernels, self._levels[depth]
+        shape, coarse_shape = self._lattices[depth].shape, self._lattices[depth + 1].shape
+        x, spare, coarse_b = self._work[depth][0], self._work[depth][1], self._work[depth + 1][2]
+        weights = level.stencil.weights
+
+        def sweep(first: int, count: int) -> None:
+            for _ in range(count):
+                kernels.relax(shape, weights, level.inverse, first, b, x, spare)
+                kernels.relax(shape, weights, level.inverse, -first, b, spare, x)
+
+        kernels.relax_from_zero(shape, weights, level.inverse, b, x)
+        sweep(RED, level.sweeps - 1)
+        kernels.residual(shape, weights, level.stencil.shunt, b, x, spare)
+        kernels.restrict(shape, coarse_shape, spare, coarse_b)
+        kernels.prolong(shape, coarse_shape, self._cycle(depth + 1, coarse_b), x)
+        sweep(BLACK, level.sweeps)
+        return x
