@@ -1,0 +1,1 @@
+"""From images to coefficients. Written once on the backend's array module, for any geometry."""

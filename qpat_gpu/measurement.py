@@ -1,0 +1,208 @@
+"""What was measured, and what is known about how."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu import checks
+from qpat_gpu.errors import InputError
+from qpat_gpu.light.geometry import Geometry
+from qpat_gpu.light.model import BOUNDARIES, Optics
+from qpat_gpu.light.outline import find_tissue
+from qpat_gpu.light.patterns import light_pattern
+from qpat_gpu.solvers.lattice import Lattice
+
+BACKGROUNDS = ("background_absorption", "background_diffusion", "background_scattering")
+
+
+def checked_optics(
+    boundary: Any, refractive_index: Any, collimated: Any, transverse_decay: Any, ndim: int, **scheme: str
+) -> Optics:
+    optics = Optics(
+        checks.choice("boundary", boundary, BOUNDARIES),
+        checks.positive_number("refractive_index", refractive_index),
+        checks.truth("collimated", collimated),
+        checks.positive_number("transverse_decay", transverse_decay, zero_allowed=True),
+        **scheme,
+    )
+    if optics.collimated and optics.boundary != "robin":
+        raise InputError("A collimated beam needs the Robin boundary; add --boundary robin.")
+    if optics.transverse_decay and ndim == 3:
+        raise InputError("transverse_decay describes a 2D slice; leave it at 0 for a volume.")
+    return optics
+
+
+def checked_illumination(value: Any, geometry: Geometry) -> np.ndarray:
+    """Lights given as arrays or in words, as an array with at least one axis before the grid's."""
+    if isinstance(value, str | list | tuple | np.ndarray) and np.asarray(value, dtype=None).dtype.kind == "U":
+        value = np.stack([light_pattern(str(words), geometry) for words in np.atleast_1d(value)])
+    light, grid = checks.real_array("illumination", value), geometry.lattice.shape
+    if light.shape[-len(grid) :] != grid:
+        raise InputError(f"illumination has shape {light.shape}, but must end in the grid's shape {grid}.")
+    checks.positive("illumination on the surface", light.reshape(-1, geometry.lattice.size)[:, geometry.surface], True)
+    return light[None] if light.shape == grid else light
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurement:
+    """Photoacoustic images on the nodes of a grid indexed (x, y) or (x, y, z). Checked once, here.
+
+    Arrays may be NumPy's or CuPy's. Every length and coefficient is in `length_unit`.
+
+    pressure: (lights, *grid), or (wavelengths, lights, *grid) when `wavelengths` is given. NaN marks a missing pixel.
+    spacing: the distance between nodes, once or per axis.
+    illumination: (lights, *grid) or as `pressure`, read on the surface only; or one description per light, such as
+        "all", "x-" or "y-,width=0.5". None estimates it from the image.
+    boundary: "dirichlet" if `illumination` is the surface's fluence, "robin" if it is the energy per area that enters.
+    grueneisen: one number or a map.
+    mask: true where the tissue is, or "auto" to find it in the image.
+    background_absorption, background_diffusion, background_scattering: of the bulk tissue, once or per wavelength.
+        The scattering is the reduced one, and stands in for the diffusion.
+    calibrated: false if `pressure` has an unknown factor, which may differ by wavelength.
+    transverse_decay: the rate B at which a 2D slice loses light out of its plane.
+    wavelengths: in nm.
+    """
+
+    pressure: Any
+    spacing: Any
+    length_unit: str = "cm"
+    illumination: Any = None
+    boundary: str = "dirichlet"
+    refractive_index: float = 1.37
+    collimated: bool = False
+    grueneisen: Any = 1.0
+    mask: Any = None
+    background_absorption: Any = None
+    background_diffusion: Any = None
+    background_scattering: Any = None
+    calibrated: bool = True
+    transverse_decay: float = 0.0
+    wavelengths: Any = None
+
+    def __post_init__(self) -> None:
+        self._check_pressure()
+        grid = self.grid
+        self._set(
+            spacing=tuple(checks.one_or_each("spacing", self.spacing, len(grid), "axis").tolist()),
+            length_unit=checks.length_unit(self.length_unit),
+            calibrated=checks.truth("calibrated", self.calibrated),
+        )
+        optics = self.optics
+        self._set(**{name: getattr(optics, name) for name in KEYS if hasattr(optics, name)})
+        if isinstance(self.mask, str):
+            checks.choice("mask", self.mask, ["auto"])
+            self._set(mask=find_tissue(self.pressure.reshape(-1, *grid)))
+        if self.mask is not None:
+            self._set(mask=checks.tissue_mask(self.mask, grid))
+        self._check_signal()
+        self._check_grueneisen()
+        self._check_backgrounds()
+        if self.illumination is not None:
+            self._check_illumination()
+
+    @property
+    def has_wavelength_axis(self) -> bool:
+        return self.wavelengths is not None and self.pressure.ndim > 3 and len(self.pressure) == len(self.wavelengths)
+
+    @property
+    def images(self) -> np.ndarray:
+        """The pressure as (wavelengths, lights, *grid)."""
+        return self.pressure if self.has_wavelength_axis else self.pressure[None]
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.images.shape[2:]
+
+    @cached_property
+    def optics(self) -> Optics:
+        return checked_optics(
+            self.boundary, self.refractive_index, self.collimated, self.transverse_decay, len(self.grid)
+        )
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry(Lattice(self.grid, self.spacing), self.mask)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Every key that has a value, as a measurement file holds it."""
+        return {name: np.asarray(getattr(self, name)) for name in KEYS if getattr(self, name) is not None}
+
+    def __repr__(self) -> str:
+        wavelengths, lights = self.images.shape[:2]
+        spacing = ", ".join(f"{h:g}" for h in self.spacing)
+        return f"Measurement({wavelengths} wavelength(s), {lights} light(s), {self.grid} at ({spacing}) {self.length_unit})"
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _check_pressure(self) -> None:
+        if isinstance(self.pressure, str | Path):
+            raise InputError("pressure must be an array; read a file with qpat_gpu.load.")
+        pressure = checks.real_array("pressure", self.pressure)
+        count = 1
+        if self.wavelengths is not None:
+            self._set(wavelengths=checks.positive("wavelengths", self.wavelengths).astype(float).reshape(-1))
+            count = len(self.wavelengths)
+        if count > 1 and (pressure.ndim < 3 or len(pressure) != count):
+            raise InputError(f"pressure has shape {pressure.shape}, but must start with the {count} wavelengths.")
+        # A single light needs no axis of its own.
+        axes = np.size(self.spacing) if np.size(self.spacing) in (2, 3) else 2
+        if pressure.ndim == (count > 1) + axes and (axes == 2 or min(pressure.shape[-3:]) > 2):
+            pressure = np.expand_dims(pressure, int(count > 1))
+        elif self.wavelengths is not None and count == 1 and axes == 3 and pressure.ndim == 4:
+            pressure = pressure[None] if len(pressure) == 1 else pressure
+        if pressure.ndim < 3:
+            raise InputError(f"pressure has shape {pressure.shape}; it must be (lights, x, y) or (lights, x, y, z).")
+        self._set(pressure=pressure)
+        checks.grid_shape(f"pressure, read as (lights, *grid) from {pressure.shape},", self.grid)
+
+    def _check_signal(self) -> None:
+        for index in np.ndindex(self.images.shape[:2]):
+            image = self.images[index] if self.mask is None else self.images[index][self.mask]
+            values = image[np.isfinite(image)]
+            which = f" of light {index[1] + 1}" if self.images.shape[1] > 1 else ""
+            which += f" at {self.wavelengths[index[0]]:g} nm" if len(self.images) > 1 else ""
+            if not values.size:
+                raise InputError(f"The pressure{which} is all NaN in the tissue. Check the variable and the mask.")
+            if not values.any():
+                raise InputError(f"The pressure{which} is all zero in the tissue. Check the variable and the mask.")
+            if values.max() <= 0:
+                raise InputError(f"The pressure{which} is nowhere positive. Check its sign, and that it is not in dB.")
+
+    def _check_grueneisen(self) -> None:
+        value = checks.real_array("grueneisen", self.grueneisen)
+        if value.size == 1:
+            self._set(grueneisen=checks.positive_number("grueneisen", value))
+        elif value.shape == self.grid:
+            checks.positive("grueneisen in the tissue", value if self.mask is None else value[self.mask])
+            self._set(grueneisen=value)
+        else:
+            raise InputError(f"grueneisen has shape {value.shape}; give one number or a map of shape {self.grid}.")
+
+    def _check_backgrounds(self) -> None:
+        if self.background_diffusion is not None and self.background_scattering is not None:
+            raise InputError("Give background_diffusion or background_scattering, not both: each fixes the other.")
+        for name in BACKGROUNDS:
+            if getattr(self, name) is not None:
+                values = checks.one_or_each(name, getattr(self, name), len(self.images), "wavelength")
+                self._set(**{name: values if len(values) > 1 else float(values[0])})
+
+    def _check_illumination(self) -> None:
+        light = checked_illumination(self.illumination, self.geometry)
+        if light.shape not in (self.images.shape[1:], self.images.shape):
+            raise InputError(
+                f"illumination has shape {light.shape}, but pressure has shape {self.pressure.shape}. "
+                f"Give one light per image: shape {self.images.shape[1:]}."
+            )
+        if not light.reshape(-1, self.geometry.lattice.size)[:, self.geometry.surface].any(axis=1).all():
+            raise InputError("One illumination is zero all over the tissue's surface, the only place where it is read.")
+        self._set(illumination=light)
+
+
+KEYS = tuple(field.name for field in fields(Measurement))

@@ -1,0 +1,1 @@
+"""Media with known coefficients, their simulated images, and the measures of error."""
