@@ -59,11 +59,9 @@ def solve_fluence(
     shapes = [array.shape for array in maps if array.size > 1] + ([] if mask is None else [np.shape(mask)])
     grid = checks.grid_shape("The problem", shapes[0] if shapes else np.shape(illumination)[1:])
     lattice = Lattice(grid, tuple(checks.one_or_each("spacing", spacing, len(grid), "axis").tolist()))
-    scheme = {
-        "face_mean": checks.choice("face_mean", face_mean, FACE_MEANS),
-        "solver": checks.choice("solver", solver, SOLVERS),
-    }
-    optics = checked_optics(boundary, refractive_index, collimated, transverse_decay, len(grid), **scheme)
+    edge_width = FACE_MEANS[checks.choice("face_mean", face_mean, FACE_MEANS)]
+    solver = checks.choice("solver", solver, SOLVERS)
+    optics = checked_optics(boundary, refractive_index, collimated, transverse_decay, len(grid), solver)
     tolerance = checks.positive_number("rtol", rtol)
     chosen = get_backend(backend, device)
     with chosen.activated():
@@ -76,4 +74,4 @@ def solve_fluence(
         mu = chosen.xp.asarray(_coefficient("absorption", maps[0], geometry.mask, zero_allowed=True))
         d = chosen.xp.asarray(_coefficient("diffusion", maps[1], geometry.mask, zero_allowed=False))
         model = LightModel(geometry, lights.reshape(len(lights), -1), optics, chosen)
-        return to_host(lattice.unflatten(LightField(model, mu, d, tolerance).fluence))
+        return to_host(lattice.unflatten(LightField(model, mu, d, tolerance, edge_width=edge_width).fluence))

@@ -21,14 +21,14 @@ BACKGROUNDS = ("background_absorption", "background_diffusion", "background_scat
 
 
 def checked_optics(
-    boundary: Any, refractive_index: Any, collimated: Any, transverse_decay: Any, ndim: int, **scheme: str
+    boundary: Any, refractive_index: Any, collimated: Any, transverse_decay: Any, ndim: int, solver: str = "auto"
 ) -> Optics:
     optics = Optics(
         checks.choice("boundary", boundary, BOUNDARIES),
         checks.positive_number("refractive_index", refractive_index),
         checks.truth("collimated", collimated),
         checks.positive_number("transverse_decay", transverse_decay, zero_allowed=True),
-        **scheme,
+        solver,
     )
     if optics.collimated and optics.boundary != "robin":
         raise InputError("A collimated beam needs the Robin boundary; add --boundary robin.")

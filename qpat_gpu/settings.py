@@ -10,7 +10,6 @@ import numpy as np
 
 from qpat_gpu import checks
 from qpat_gpu.errors import InputError
-from qpat_gpu.light.model import FACE_MEANS
 from qpat_gpu.solvers.linear import SOLVERS
 
 METHODS = ("auto", "sqh", "fixed-point")
@@ -37,7 +36,9 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         if bounds[0] > bounds[1]:
             raise InputError(f"{name} are crossed: the lower, {bounds[0]:g}, is above the upper, {bounds[1]:g}.")
         return tuple(bounds)
-    number = checks.positive_number(name, value, zero_allowed=kind == "weight")
+    number = checks.positive_number(name, value, zero_allowed=kind in ("weight", "share"))
+    if kind == "share" and number > 1:
+        raise InputError(f"{name} must lie between 0 and 1; found {number:g}.")
     if kind == "count" and number % 1:
         raise InputError(f"{name} must be a whole number; found {number:g}.")
     return int(number) if kind == "count" else number
@@ -58,9 +59,10 @@ class Settings:
     initial_diffusion: Any = _setting("all", "map", None, "your own starting map of diffusion")
     start: str = _setting("all", ("edges", "flat"), "edges", "where the iteration starts; fixed-point starts flat")
     max_iterations: int = _setting("all", "count", 200, "the most steps to take")
-    face_mean: str | None = _setting(
-        "all", FACE_MEANS, None, "the diffusion between two nodes; by default harmonic for auto, else arithmetic"
+    edge_width: float = _setting(
+        "all", "share", 0.125, "in nodes, of an edge in D, for auto and the start: 0 is the harmonic mean, 1 arithmetic"
     )
+    point_spread: float | None = _setting("all", "weight", None, "the scanner's Gaussian blur: its deviation in nodes")
     solver: str = _setting("all", SOLVERS, "auto", "the linear solver")
     chromophores: tuple[str, ...] = _setting(
         "all", "names", (), "unmix these too: water, fat, melanin, or NAME=FILE for a table of nm and 1/cm"

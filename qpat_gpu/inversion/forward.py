@@ -49,8 +49,13 @@ def within_bounds(channel: Channel, medium: Medium) -> Medium:
     return Medium(absorption, scattering, medium.scale)
 
 
+def through_scanner(channel: Channel, field: Array) -> Array:
+    """`field` blurred by the scanner's point spread. The blur is its own transpose."""
+    return channel.model.lattice.blur(field, channel.point_spread, "reflect") if channel.point_spread else field
+
+
 class Prediction:
-    """image = scale × mu × fluence, for one medium.
+    """image = scale × mu × fluence, seen through the scanner, for one medium.
 
     A strong absorber takes its light within a node or two, where the plain stencil is off by several percent. In one
     dimension the stencil is exact for D x / tanh x and mu sinh 2x / 2x, with its solution multiplied by cosh x, where
@@ -76,9 +81,11 @@ class Prediction:
             None if start is None else start / self._cosh,
             gain[model.surface] if model.dirichlet else None,
             many_solves=True,
+            edge_width=channel.edge_width,
         )
         self._brightness = xp.exp(medium.scale) * self.absorption * self._cosh
-        self.image = self._brightness * self.light.fluence
+        self.sharp_image = self._brightness * self.light.fluence
+        self.image = through_scanner(channel, self.sharp_image)
 
     @property
     def fluence(self) -> Array:
@@ -99,6 +106,13 @@ class Prediction:
             ]
         )
 
+    def product_rtol(self, curvature: Array) -> float:
+        """A tolerance for `derivative` and `adjoint` that keeps them accurate in the darkest nodes that count."""
+        xp = array_module(curvature)
+        fluence = self.light.fluence
+        counts = curvature * self.image**2 > 1
+        return min(max(1e-2 * float(xp.where(counts, fluence, fluence.max()).min() / fluence.max()), 1e-8), 1e-3)
+
     def derivative(self, change: Medium, rtol: float) -> Array:
         surface = self.channel.model.surface
         mu, d, cosh = self._slopes[:, 0] * change.absorption + self._slopes[:, 1] * change.scattering
@@ -107,13 +121,14 @@ class Prediction:
             gain = -cosh[surface] if self.channel.light_known else -cosh[surface] - change.absorption[surface]
         out = self.light.derivative(mu, d, gain, rtol)
         out *= self._brightness
-        out += self.image * (cosh + change.absorption + change.scale)
-        return out
+        out += self.sharp_image * (cosh + change.absorption + change.scale)
+        return through_scanner(self.channel, out)
 
     def adjoint(self, weight: Array, rtol: float) -> Medium:
         surface, slopes = self.channel.model.surface, self._slopes
+        weight = through_scanner(self.channel, weight)
         mu, d, gain = self.light.adjoint(weight * self._brightness, rtol, with_gain=self._moves_surface)
-        local = (weight * self.image).sum(axis=0)
+        local = (weight * self.sharp_image).sum(axis=0)
         scale, cosh = local.sum(), local.copy()
         if gain is not None:
             cosh[surface] -= gain

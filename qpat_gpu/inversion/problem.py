@@ -31,6 +31,7 @@ class Channel:
     """One wavelength. Arrays are (lights, nodes), and noise levels (lights, 1)."""
 
     model: LightModel
+    edge_width: float
     data: Array  # pressure / Γ, zero where not valid
     valid: Array
     relative_noise: Array
@@ -47,6 +48,8 @@ class Channel:
     diffusion_bounds: tuple[float, float] | None
     initial_absorption: Array | None
     initial_diffusion: Array | None
+    point_spread: float = 0.0
+    """The scanner's Gaussian blur: its standard deviation in nodes."""
 
     @property
     def needs_anchor(self) -> bool:
@@ -101,9 +104,7 @@ def _starting_map(name: str, value: Any, measurement: Measurement, index: int) -
     return np.where(tissue, values, np.median(values[tissue])).astype(float).reshape(-1)
 
 
-def _channel(
-    measurement: Measurement, index: int, settings: Settings, geometry: Geometry, face_mean: str, backend: Backend
-) -> Channel:
+def _channel(measurement: Measurement, index: int, settings: Settings, geometry: Geometry, backend: Backend) -> Channel:
     length, upload = measurement.spacing[0] / geometry.lattice.spacing[0], backend.xp.asarray
     grueneisen = np.where(geometry.mask, measurement.grueneisen, 1.0)
     images = np.where(geometry.mask, measurement.images[index] / grueneisen, np.nan)
@@ -115,8 +116,7 @@ def _channel(
     if settings.additive_noise is not None:
         additive[:] = settings.additive_noise / typical_grueneisen
 
-    optics = replace(measurement.optics, face_mean=face_mean, solver=settings.solver)
-    optics = replace(optics, transverse_decay=optics.transverse_decay * length)
+    optics = replace(measurement.optics, solver=settings.solver, transverse_decay=measurement.transverse_decay * length)
     unit = float(np.nanmax(images))
     if measurement.illumination is None:
         optics = replace(optics, boundary="dirichlet", collimated=False)
@@ -143,6 +143,7 @@ def _channel(
     flat = images.reshape(len(images), -1)
     return Channel(
         model=LightModel(geometry, light, optics, backend),
+        edge_width=settings.edge_width,
         data=upload(np.nan_to_num(flat) / unit),
         valid=upload(np.isfinite(flat)),
         relative_noise=upload(relative[:, None].copy()),
@@ -161,10 +162,10 @@ def _channel(
     )
 
 
-def prepare(measurement: Measurement, settings: Settings, face_mean: str, backend: Backend) -> Problem:
+def prepare(measurement: Measurement, settings: Settings, backend: Backend) -> Problem:
     length = max((n - 1) * h for n, h in zip(measurement.grid, measurement.spacing)) / 2
     geometry = Geometry(Lattice(measurement.grid, tuple(h / length for h in measurement.spacing)), measurement.mask)
-    channels = [_channel(measurement, k, settings, geometry, face_mean, backend) for k in range(len(measurement.images))]
+    channels = [_channel(measurement, k, settings, geometry, backend) for k in range(len(measurement.images))]
     centimetres, first = length * CENTIMETRES[measurement.length_unit], channels[0]
     assumed = first.needs_anchor and first.absorption is None and first.diffusion is None and first.scattering is None
     if assumed:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +14,8 @@ from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.reflection import effective_reflection
 
 BOUNDARIES = ("dirichlet", "robin")
-FACE_MEANS = ("arithmetic", "harmonic")
+FACE_MEANS = {"arithmetic": 1.0, "harmonic": 0.0}
+"""Each mean's `edge_width`."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,6 @@ class Optics:
     refractive_index: float = 1.37
     collimated: bool = False
     transverse_decay: float = 0.0
-    face_mean: str = "arithmetic"
     solver: str = "auto"
 
 
@@ -82,9 +81,3 @@ class LightModel:
     @cached_property
     def free_links(self) -> Array:
         return self.lattice.links(self.free)
-
-    def with_optics(self, optics: Optics) -> LightModel:
-        """The same lights and boundary under another face mean or solver."""
-        other = copy.copy(self)
-        other.optics = optics
-        return other

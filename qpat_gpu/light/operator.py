@@ -20,10 +20,21 @@ from qpat_gpu.solvers.linear import LinearSolver
 NODEWISE_SLACK = 1e5
 
 
+def _face_mean(first: Array, second: Array, edge_width: float) -> Array:
+    mean = first + second
+    mean *= 0.5
+    if edge_width == 1:
+        return mean
+    resistance = mean / (first * second)
+    return 1 / ((1 - edge_width) * resistance + edge_width / mean if edge_width else resistance)
+
+
 class LightField:
     """Solves for the fluence on construction; the one set-up then serves derivatives and adjoints.
 
     Coefficients are flat, and positive at every node. `surface_gain` multiplies the surface light node by node.
+    `edge_width` is the share of the way between two nodes that has their arithmetic mean of D; the rest has the nodes'
+    own values. So 1 is the arithmetic mean and 0 the harmonic.
     """
 
     def __init__(
@@ -35,7 +46,9 @@ class LightField:
         start: Array | None = None,
         surface_gain: Array | None = None,
         many_solves: bool = False,
+        edge_width: float = 1.0,
     ) -> None:
+        self._edge_width = edge_width
         self.model, self.absorption, self.diffusion = model, absorption, diffusion
         self._xp = model.backend.xp
         self._surface_light = model.surface_light if surface_gain is None else model.surface_light * surface_gain
@@ -53,11 +66,7 @@ class LightField:
         model, xp, lattice, diffusion = self.model, self._xp, self.model.lattice, self.diffusion
         weights = xp.zeros((lattice.ndim, lattice.size))
         for axis, stride in enumerate(lattice.strides):
-            first, second, mean = diffusion[:-stride], diffusion[stride:], weights[axis, :-stride]
-            xp.add(first, second, out=mean)
-            mean *= 0.5
-            if model.optics.face_mean == "harmonic":
-                xp.divide(first * second, mean, out=mean)
+            weights[axis, :-stride] = _face_mean(diffusion[:-stride], diffusion[stride:], self._edge_width)
             weights[axis] *= model.face_factors(axis)
         shunt = model.volume * self.absorption
         if model.optics.transverse_decay:
@@ -100,12 +109,13 @@ class LightField:
     @cached_property
     def _weight_slopes(self) -> tuple[Array, Array]:
         """The derivatives of each face's weight with respect to the diffusion at its first and its second node."""
-        factors = self.model.all_face_factors
-        if self.model.optics.face_mean == "arithmetic":
-            half = factors / 2
+        half, width = self.model.all_face_factors / 2, self._edge_width
+        if width == 1:
             return half, half
-        share = self.diffusion / (self.diffusion + self.model.lattice.ahead(self.diffusion))
-        return 2 * factors * (1 - share) ** 2, 2 * factors * share**2
+        first, second = self.diffusion, self.model.lattice.ahead(self.diffusion)
+        half *= _face_mean(first, second, width) ** 2
+        shared = 4 * width / (first + second) ** 2
+        return half * ((1 - width) / first**2 + shared), half * ((1 - width) / second**2 + shared)
 
     @cached_property
     def _coupling(self) -> Stencil:

@@ -68,11 +68,11 @@ class Lattice:
             self.unflatten(joined[axis])[(slice(None),) * axis + (-1,)] = False
         return joined
 
-    def blur(self, field: Array, width: float) -> Array:
-        """A Gaussian blur of `width` nodes, with zeros beyond the grid."""
+    def blur(self, field: Array, width: float, mode: str = "constant") -> Array:
+        """A Gaussian blur of `width` nodes, by default with zeros beyond the grid."""
         widths = [0.0] * (field.ndim - 1) + [width] * self.ndim
         ndimage = backend_of(field).ndimage
-        return ndimage.gaussian_filter(self.unflatten(field), widths, mode="constant", truncate=3.0).reshape(field.shape)
+        return ndimage.gaussian_filter(self.unflatten(field), widths, mode=mode, truncate=3.0).reshape(field.shape)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,189 @@
+"""The default method: the simplest description of the tissue that explains the data.
+
+    edges     the start, from the image's edges
+    regions   one value per region; finished if no pattern is left in the residual
+    sharp     every node on its own under an edge-preserving penalty, which finds the edges that the start missed
+    regions   again, with those edges
+    smooth    every node on its own, with gradual changes allowed too
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import exp
+from typing import Any
+
+from qpat_gpu.backend import Array
+from qpat_gpu.errors import InputError
+from qpat_gpu.inversion.bulk import fit_bulk
+from qpat_gpu.inversion.forward import Medium, Prediction, diffusion_of, through_scanner
+from qpat_gpu.inversion.misfit import Misfit
+from qpat_gpu.inversion.model_error import LEAST_ERROR, model_error, next_floor
+from qpat_gpu.inversion.newton import NewtonSystem
+from qpat_gpu.inversion.penalty import Easing, build_penalty
+from qpat_gpu.inversion.piecewise import PATTERN_LIMIT, fit_regions
+from qpat_gpu.inversion.priors import ScatteringPrior, scattering_prior
+from qpat_gpu.inversion.problem import Problem
+from qpat_gpu.inversion.start import find_start
+from qpat_gpu.inversion.state import State
+from qpat_gpu.inversion.uncertainty import Spread, node_spread, region_spread, visibility
+from qpat_gpu.inversion.unknowns import Unknowns
+
+FIRST_STIFFNESS = 100.0
+# Steps that look for missing structure; the stage then settles without looking.
+SEARCHING_STEPS = {"sharp": 4, "smooth": 6}
+MOST_STEPS = {"sharp": 6, "smooth": 30}
+SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
+# A stage has settled when a step lowers the objective by less than this per value in the data.
+SETTLED = 2e-3
+SAMPLING = Easing(0.3, 0.1, (), True)
+
+
+class Search:
+    """The current estimate, and one method per stage that improves it and names the next stage."""
+
+    def __init__(self, problem: Problem, state: State | None) -> None:
+        self._problem, self._settings, self._prior = problem, problem.settings, scattering_prior(problem)
+        self._least_error = self._settings.model_error or LEAST_ERROR
+        self.state = state or self._start()
+        if state is not None:
+            channels = [replace(channel, point_spread=state.choices["point_spread"]) for channel in problem.channels]
+            media = map(Medium, *(state.memory[name] for name in Medium._fields))
+            self._predictions = list(map(Prediction, channels, media, state.fluence))
+
+    def advance(self) -> None:
+        stage = self.state.stage
+        if stage == "finish":
+            self._finish_nodes()
+        elif stage in SEARCHING_STEPS:
+            self._newton_step(stage)
+        else:
+            self._try_regions(last=stage == "regions again")
+
+    def _start(self) -> State:
+        problem, prior = self._problem, self._prior
+        bulks = [fit_bulk(channel) for channel in problem.channels]
+        self._predictions = find_start(problem, bulks, prior.exponent, self._settings.start == "edges")
+        choices = {
+            "point_spread": self._predictions[0].channel.point_spread,
+            "model_error": self._least_error,
+            "prior_exponent": [prior.exponent] * len(bulks),
+            "scattering": ("tied" if prior.exponent else "held") if prior.tied else "fitted",
+            "shape": "nodes",
+            "stage_steps": 0,
+        }
+        self.state = State([], [], [], [], "edges", choices=choices)
+        self._record("sharp" if self._settings.shape == "nodes" else "regions", 0)
+        return self.state
+
+    def _misfits(self) -> list[Misfit]:
+        return [Misfit(p.channel, model_error(p, self.state.choices["model_error"])) for p in self._predictions]
+
+    def _mean_square(self, misfits: list[Misfit]) -> float:
+        """Twice the mean loss: 1 when the residual is as large as the noise and the model's error together."""
+        total = sum(misfit.costs(p.image).sum() for misfit, p in zip(misfits, self._predictions))
+        return float(2 * total / sum(p.channel.valid.sum() for p in self._predictions))
+
+    def _record(self, next_stage: str, inner_iterations: int, **choices: Any) -> None:
+        predictions, xp = self._predictions, self._problem.model.backend.xp
+        memory = {name: [xp.asarray(getattr(p.medium, name)) for p in predictions] for name in Medium._fields}
+        # Against the noise alone, so that the history compares like with like.
+        misfit = self._mean_square([Misfit(p.channel, self._least_error) for p in predictions])
+        self.state = replace(
+            self.state.logged(objective=misfit, stage=self.state.stage, inner_iterations=inner_iterations),
+            absorption=[through_scanner(p.channel, p.absorption) for p in predictions],
+            diffusion=[through_scanner(p.channel, p.diffusion) for p in predictions],
+            fluence=[p.fluence for p in predictions],
+            scale=[float(xp.exp(scale)) for scale in memory["scale"]],
+            stage=next_stage,
+            memory=memory,
+            choices={**self.state.choices, **choices},
+        )
+
+    def _points(self) -> list[Unknowns]:
+        tissue, exponents = self._problem.model.tissue, self.state.choices["prior_exponent"]
+        return [Unknowns.from_medium(p.medium, t, tissue, self._prior.tied) for p, t in zip(self._predictions, exponents)]
+
+    def _systems(self, misfits: list[Misfit], easing: Easing, prior: ScatteringPrior) -> Iterator[NewtonSystem]:
+        points = self._points()
+        penalty = build_penalty(points, self._predictions, misfits, easing, self._settings.regularisation)
+        return (NewtonSystem(*each, penalty, prior) for each in zip(points, self._predictions, misfits))
+
+    def _newton_step(self, stage: str) -> None:
+        step, misfits = self.state.choices["stage_steps"], self._misfits()
+        searching, easing = step < SEARCHING_STEPS[stage], 0.5 ** (step if stage == "sharp" else max(step - 2, 0))
+        # The scattering stays near its prior until the absorption has explained what it can.
+        stiffness = max(FIRST_STIFFNESS * easing, 1) * max(self._mean_square(misfits), 1)
+        plan = Easing(1.0, stiffness, SEARCH_WIDTHS[stage] if searching else (), stage == "smooth")
+        # Each system is dropped before the next is built.
+        steps = list(map(NewtonSystem.step, self._systems(misfits, plan, self._prior)))
+        self._predictions = [outcome.prediction for outcome in steps]
+        floor = self.state.choices["model_error"]
+        if self._settings.model_error is None:
+            floor = max(next_floor(p, misfit, floor) for p, misfit in zip(self._predictions, misfits))
+        fall = sum(outcome.fall for outcome in steps) / sum(p.image.size for p in self._predictions)
+        settled = not searching and fall < SETTLED and (stage == "sharp" or FIRST_STIFFNESS * easing < 2)
+        following = stage
+        if settled or step + 1 == MOST_STEPS[stage]:
+            following = "finish" if stage == "smooth" else "smooth" if self._settings.shape == "nodes" else "regions again"
+        self._record(
+            following,
+            max(outcome.iterations for outcome in steps),
+            stage_steps=(step + 1) * (following == stage),
+            settled=settled,
+            model_error=floor,
+            prior_exponent=[outcome.exponent for outcome in steps],
+        )
+
+    def _try_regions(self, last: bool) -> None:
+        insist = last and self._settings.shape == "regions"
+        regions = fit_regions(self._predictions, self._prior, self._least_error, insist)
+        if regions is None and insist:
+            raise InputError("The maps do not fall into a few regions. Leave --shape out, or use --shape nodes.")
+        if regions is None or not (insist or regions.pattern < PATTERN_LIMIT[last]):
+            if regions is not None and not last and regions.fits[0].count > 1:
+                self._predictions = [fit.prediction for fit in regions.fits]
+            self._record("smooth" if last else "sharp", 0)
+            return
+        self._predictions, fits = [fit.prediction for fit in regions.fits], regions.fits
+        exponents = [fit.exponent(self._prior) for fit in fits]
+        self._record("done", 0, shape="regions", regions=fits[0].count, model_error=self._least_error, prior_exponent=exponents)
+        misfits = self._misfits()
+        spreads = list(map(region_spread, fits, misfits, regions.covariances)) if self._settings.uncertainty else []
+        bulks = [fit.parameters[[0, fit.count]] for fit in fits]
+        self._conclude(misfits, spreads, bulks, "a few uniform regions explain the data", True, regions=[regions.labels])
+
+    def _finish_nodes(self) -> None:
+        misfits, settled = self._misfits(), self.state.choices["settled"]
+        # Scattering that was held is still unknown, so the samples let it vary.
+        systems = self._systems(misfits, SAMPLING, ScatteringPrior(self._prior.exponent, False, False))
+        spreads = list(map(node_spread, systems)) if self._settings.uncertainty else []
+        reason = "the objective settled" if settled else f"the objective still fell after {MOST_STEPS['smooth']} steps"
+        self._conclude(misfits, spreads, [point.scalars[:2] for point in self._points()], reason, settled)
+
+    def _conclude(
+        self, misfits: list[Misfit], spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any
+    ) -> None:
+        maps["visibility"] = list(map(visibility, self._predictions, misfits))
+        if spreads:
+            maps |= {f"{name}_uncertainty": [getattr(spread, name) for spread in spreads] for name in Spread._fields}
+        values = [[exp(float(value)) for value in bulk] for bulk in bulks]
+        choices = {
+            "background_absorption": [absorption for absorption, _ in values],
+            "background_diffusion": [diffusion_of(p.channel, *pair) for p, pair in zip(self._predictions, values)],
+        }
+        state = replace(self.state, stage="done", memory=self.state.memory | maps, choices=self.state.choices | choices)
+        self.state = state.stopped(reason, converged)
+
+
+def run(problem: Problem, state: State | None) -> Iterator[State]:
+    """Yields the start and each step. The last state has the reason for stopping."""
+    search = Search(problem, state)
+    while search.state.stop_reason is None:
+        if search.state.iterations >= problem.settings.max_iterations and search.state.stage != "finish":
+            yield search.state.out_of_steps()
+            return
+        yield search.state
+        search.advance()
+    yield search.state

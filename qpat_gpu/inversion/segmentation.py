@@ -1,0 +1,122 @@
+"""Divide the tissue into regions of equal coefficients. Labels stay on the device; region 0 is the largest."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from qpat_gpu.backend import Array, to_host
+from qpat_gpu.inversion.edges import SMALLEST_JUMP, without_ramps
+from qpat_gpu.inversion.forward import Medium, Prediction
+from qpat_gpu.inversion.misfit import Misfit
+from qpat_gpu.light.model import LightModel
+
+SCATTERING_JUMP = 0.35
+SMALLEST_REGION = 4  # nodes
+MOST_PIECES = 3000
+BORDER_COST = 1.0  # per face between two regions, in the misfit's units
+
+
+def _pieces(model: LightModel, joined: Array) -> Array:
+    """The connected pieces of the tissue, counted from 1, on a grid that has a cell for each node and each face."""
+    lattice = model.lattice
+    doubled = model.backend.xp.zeros(tuple(2 * n for n in lattice.shape), bool)
+    nodes = (slice(None, None, 2),) * lattice.ndim
+    doubled[nodes] = lattice.unflatten(model.tissue)
+    for axis in range(lattice.ndim):
+        doubled[(*nodes[:axis], slice(1, None, 2), *nodes[axis + 1 :])] = lattice.unflatten(joined[axis])
+    return model.backend.ndimage.label(doubled)[0][nodes].reshape(-1)
+
+
+def _touching(model: LightModel, labels: Array, count: int) -> np.ndarray:
+    """The pairs of labels that touch, also at a corner."""
+    xp, grid, codes = model.backend.xp, model.lattice.unflatten(labels), []
+    slices = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
+    for offset in product((-1, 0, 1), repeat=grid.ndim):
+        if offset > (0,) * grid.ndim and np.count_nonzero(offset) <= 2:
+            first, second = grid[tuple(slices[k] for k in offset)], grid[tuple(slices[-k] for k in offset)]
+            differ = (first != second) & (first >= 0) & (second >= 0)
+            codes.append(first[differ].astype(xp.int64) * count + second[differ])
+    return np.stack(np.divmod(to_host(xp.unique(xp.concatenate(codes))), count), axis=1)
+
+
+def _merged(pairs: np.ndarray, sizes: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+    """Each piece's region, after joining like neighbours and then giving each fragment to its likest one."""
+    owner, sizes, values = np.arange(len(sizes)), sizes.astype(float), values.copy()
+    while len(pairs):
+        distance = np.abs((values[pairs[:, 0]] - values[pairs[:, 1]]) / tolerances).max(axis=1)
+        smaller = sizes[pairs].min(axis=1)
+        # A small piece's own value is less certain.
+        distance /= 1 + 4 / np.sqrt(smaller)
+        urgency = np.where((distance < 1) | (smaller < SMALLEST_REGION), distance, np.inf)
+        if not np.isfinite(urgency.min()):
+            break
+        keep, drop = pairs[urgency.argmin()]
+        values[keep] += (values[drop] - values[keep]) * sizes[drop] / (sizes[keep] + sizes[drop])
+        sizes[keep] += sizes[drop]
+        owner[owner == drop] = keep
+        pairs = np.where(pairs == drop, keep, pairs)
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    return owner
+
+
+def region_means(model: LightModel, labels: Array, count: int, fields: list[Array]) -> tuple[np.ndarray, np.ndarray]:
+    """Each region's number of nodes, and its mean of each field."""
+    xp = model.backend.xp
+    sums = [xp.bincount(labels, weights=model.tissue * field, minlength=count) for field in (1.0, *fields)]
+    sizes, *totals = to_host(xp.stack(sums))
+    return sizes, np.stack(totals, axis=1) / np.maximum(sizes, 1)[:, None]
+
+
+def _numbered_by_size(model: LightModel, labels: Array, owner: np.ndarray, sizes: np.ndarray) -> tuple[Array, int]:
+    totals = np.bincount(owner, sizes, len(owner))
+    rank = np.argsort(np.argsort(-totals, kind="stable")).astype(np.int32)
+    return model.backend.xp.asarray(rank[owner])[labels] * model.tissue, int(np.count_nonzero(totals))
+
+
+def simplify(model: LightModel, labels: Array, count: int, media: list[Medium]) -> tuple[Array, int]:
+    """Join neighbouring regions whose coefficients are alike at every wavelength, and drop fragments."""
+    sizes, values = region_means(model, labels, count, [field for medium in media for field in medium[:2]])
+    tolerances = np.tile([SMALLEST_JUMP / 2, SCATTERING_JUMP], len(media))
+    pairs = _touching(model, model.backend.xp.where(model.tissue, labels, -1), count)
+    return _numbered_by_size(model, labels, _merged(pairs, sizes, values, tolerances), sizes)
+
+
+def segment(predictions: list[Prediction]) -> tuple[Array, int] | None:
+    """The labels and the number of the regions that the maps' edges enclose; None if the maps fall into crumbs."""
+    model = predictions[0].channel.model
+    xp, lattice, joined = model.backend.xp, model.lattice, model.links
+    for prediction in predictions:
+        for field, least in zip(prediction.medium[:2], (SMALLEST_JUMP / 2, SCATTERING_JUMP / 2)):
+            joined = joined & (xp.abs(without_ramps(lattice, lattice.differences(field) * model.links)) < least)
+    labels = xp.maximum(_pieces(model, joined) - 1, 0)
+    count = int(labels.max()) + 1
+    return simplify(model, labels, count, [p.medium for p in predictions]) if count <= MOST_PIECES else None
+
+
+def move_borders(labels: Array, absorptions: Array, predictions: list[Prediction], misfits: list[Misfit]) -> Array:
+    """Give each node on a border the neighbouring label that fits it best, with the fluence held.
+
+    This is SQH's pointwise search with the regions' values as candidates: it jumps where a Newton step cannot.
+    `absorptions` holds the regions' log absorptions, one row per wavelength.
+    """
+    model = predictions[0].channel.model
+    xp, lattice, labels = model.backend.xp, model.lattice, labels.copy()
+    for colour in (0, 1, 0, 1):
+        cut = (lattice.differences(labels) != 0) & model.links
+        nodes = xp.flatnonzero(lattice.collect(cut, cut))
+        nodes = nodes[sum(nodes // stride % n for stride, n in zip(lattice.strides, lattice.shape)) % 2 == colour]
+        own, around, linked = labels[nodes], [], []
+        for axis, stride in enumerate(lattice.strides):
+            behind = (nodes - stride) % lattice.size
+            linked += [model.links[axis][nodes], model.links[axis][behind]]
+            around += [labels[(nodes + stride) % lattice.size], labels[behind]]
+        present = xp.stack(linked)
+        candidates = xp.concatenate([own[None], xp.where(present, xp.stack(around), own)])
+        costs = BORDER_COST * ((candidates[:, None] != candidates[1:]) & present).sum(axis=1)
+        for values, prediction, misfit in zip(absorptions, predictions, misfits):
+            gain = xp.exp(values[candidates] - prediction.medium.absorption[nodes])
+            costs = costs + misfit.at(nodes).costs(gain[:, None] * prediction.image[:, nodes]).sum(axis=1)
+        labels[nodes] = candidates[costs.argmin(axis=0), xp.arange(len(nodes))]
+    return labels

@@ -1,0 +1,42 @@
+"""What a method hands over after each step: its best estimate so far, and all that it needs to go on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from qpat_gpu.backend import Array
+
+
+@dataclass(frozen=True)
+class State:
+    """Dimensionless, on the device. Each list has one entry per wavelength, and maps are flat."""
+
+    absorption: list[Array]
+    diffusion: list[Array]
+    fluence: list[Array]
+    scale: list[float]
+    """image = scale × absorption × fluence"""
+    stage: str
+    """The part of the method that runs next."""
+    memory: dict[str, list[Array]] = field(default_factory=dict)
+    """The method's other arrays."""
+    choices: dict[str, Any] = field(default_factory=dict)
+    """The method's plain values: what it chose from the data, and its counters."""
+    history: dict[str, list[Any]] = field(default_factory=dict)
+    stop_reason: str | None = None
+    converged: bool = False
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history.get("objective", [None])) - 1
+
+    def logged(self, **entry: Any) -> State:
+        """This state with one more row of history."""
+        return replace(self, history={name: [*self.history.get(name, []), value] for name, value in entry.items()})
+
+    def stopped(self, reason: str, converged: bool = True) -> State:
+        return replace(self, stop_reason=reason, converged=converged)
+
+    def out_of_steps(self) -> State:
+        return self.stopped(f"it reached max_iterations ({self.iterations})", converged=False)
