@@ -1,1 +1,49 @@
-"""placeholder"""
+"""Absorption, scattering and blood oxygen from photoacoustic images, on a CPU or a GPU.
+
+    import qpat_gpu as qpat
+
+    result = qpat.reconstruct(qpat.load("scan.npz"))
+    result.save("result.npz")
+
+The names in `__all__` are the public interface. Submodules may change between releases.
+"""
+
+from qpat_gpu.errors import BackendError, ConvergenceError, InputError, QpatError, QpatWarning, TooLargeError
+from qpat_gpu.fluence import solve_fluence
+from qpat_gpu.io.loading import load
+from qpat_gpu.io.writing import save_measurement
+from qpat_gpu.measurement import Measurement
+from qpat_gpu.phantoms.errors import paper_psnr, percent_error, psnr
+from qpat_gpu.phantoms.simulation import Simulation, simulate
+from qpat_gpu.reconstruction import Interrupted, reconstruct
+from qpat_gpu.report.page import save_report
+from qpat_gpu.report.picture import save_picture
+from qpat_gpu.result import Result, load_result
+from qpat_gpu.settings import Settings
+from qpat_gpu.version import __version__
+
+__all__ = [
+    "BackendError",
+    "ConvergenceError",
+    "InputError",
+    "Interrupted",
+    "Measurement",
+    "QpatError",
+    "QpatWarning",
+    "Result",
+    "Settings",
+    "Simulation",
+    "TooLargeError",
+    "__version__",
+    "load",
+    "load_result",
+    "paper_psnr",
+    "percent_error",
+    "psnr",
+    "reconstruct",
+    "save_measurement",
+    "save_picture",
+    "save_report",
+    "simulate",
+    "solve_fluence",
+]

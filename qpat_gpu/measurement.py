@@ -83,6 +83,7 @@ class Measurement:
     calibrated: bool = True
     transverse_decay: float = 0.0
     wavelengths: Any = None
+    _files: tuple[Path, ...] = ()  # read by `load`, so that no result is saved over them
 
     def __post_init__(self) -> None:
         self._check_pressure()
@@ -107,7 +108,11 @@ class Measurement:
 
     @property
     def has_wavelength_axis(self) -> bool:
-        return self.wavelengths is not None and self.pressure.ndim > 3 and len(self.pressure) == len(self.wavelengths)
+        if self.wavelengths is None or len(self.wavelengths) > 1:
+            return self.wavelengths is not None
+        # With one wavelength, (1, n, x, y) is a volume only if something else says so.
+        stack = self.pressure.ndim == 4 and len(self.pressure) == 1
+        return self.pressure.ndim == 5 or (stack and (np.size(self.spacing) == 2 or self.pressure.shape[1] < 3))
 
     @property
     def images(self) -> np.ndarray:
@@ -151,16 +156,16 @@ class Measurement:
             count = len(self.wavelengths)
         if count > 1 and (pressure.ndim < 3 or len(pressure) != count):
             raise InputError(f"pressure has shape {pressure.shape}, but must start with the {count} wavelengths.")
-        # A single light needs no axis of its own.
-        axes = np.size(self.spacing) if np.size(self.spacing) in (2, 3) else 2
-        if pressure.ndim == (count > 1) + axes and (axes == 2 or min(pressure.shape[-3:]) > 2):
+        # A single light needs no axis of its own, where the spacing or the mask tells a volume from a stack.
+        volume = np.size(self.spacing) == 3 or len(getattr(self.mask, "shape", ())) == 3
+        if pressure.ndim == (count > 1) + 2 + volume:
             pressure = np.expand_dims(pressure, int(count > 1))
-        elif self.wavelengths is not None and count == 1 and axes == 3 and pressure.ndim == 4:
-            pressure = pressure[None] if len(pressure) == 1 else pressure
         if pressure.ndim < 3:
             raise InputError(f"pressure has shape {pressure.shape}; it must be (lights, x, y) or (lights, x, y, z).")
         self._set(pressure=pressure)
-        checks.grid_shape(f"pressure, read as (lights, *grid) from {pressure.shape},", self.grid)
+        if self.has_wavelength_axis and len(pressure) != count:
+            raise InputError(f"pressure has shape {pressure.shape}, but only one wavelength is given.")
+        checks.grid_shape(f"pressure of shape {pressure.shape}", self.grid)
 
     def _check_signal(self) -> None:
         for index in np.ndindex(self.images.shape[:2]):
@@ -205,4 +210,4 @@ class Measurement:
         self._set(illumination=light)
 
 
-KEYS = tuple(field.name for field in fields(Measurement))
+KEYS = tuple(field.name for field in fields(Measurement) if not field.name.startswith("_"))

@@ -8,8 +8,6 @@ from importlib import resources
 
 import numpy as np
 
-from qpat_gpu.errors import InputError
-
 HAEMOGLOBINS = ("oxyhaemoglobin", "deoxyhaemoglobin")
 OPTIONAL_CHROMOPHORES = ("water", "fat", "melanin")
 
@@ -23,13 +21,8 @@ class Spectrum:
     absorption: np.ndarray
 
     def at(self, wavelengths: np.ndarray) -> np.ndarray:
-        low, high = self.wavelengths[0], self.wavelengths[-1]
-        if wavelengths.min() < low or wavelengths.max() > high:
-            raise InputError(
-                f"The spectrum of {self.name} covers {low:g} to {high:g} nm, but the wavelengths run from "
-                f"{wavelengths.min():g} to {wavelengths.max():g}. Give them in nm, or add a spectrum with --spectrum."
-            )
-        return np.interp(wavelengths, self.wavelengths, self.absorption)
+        """Interpolated, and NaN beyond the table."""
+        return np.interp(wavelengths, self.wavelengths, self.absorption, np.nan, np.nan)
 
 
 @cache

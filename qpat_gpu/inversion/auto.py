@@ -27,7 +27,7 @@ from qpat_gpu.inversion.priors import ScatteringPrior, scattering_prior
 from qpat_gpu.inversion.problem import Problem
 from qpat_gpu.inversion.start import find_start
 from qpat_gpu.inversion.state import State
-from qpat_gpu.inversion.uncertainty import Spread, node_spread, region_spread, visibility
+from qpat_gpu.inversion.uncertainty import Spread, node_spread, region_spread
 from qpat_gpu.inversion.unknowns import Unknowns
 
 FIRST_STIFFNESS = 100.0
@@ -38,6 +38,12 @@ SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # A stage has settled when a step lowers the objective by less than this per value in the data.
 SETTLED = 2e-3
 SAMPLING = Easing(0.3, 0.1, (), True)
+
+
+def _mean_square(predictions: list[Prediction], misfits: list[Misfit]) -> float:
+    """Twice the mean loss: about 1 when the residual is as large as the noise and the model's error together."""
+    total = sum(misfit.costs(p.image).sum() for misfit, p in zip(misfits, predictions))
+    return float(2 * total / sum(p.channel.valid.sum() for p in predictions))
 
 
 class Search:
@@ -74,22 +80,23 @@ class Search:
             "stage_steps": 0,
         }
         self.state = State([], [], [], [], "edges", choices=choices)
-        self._record("sharp" if self._settings.shape == "nodes" else "regions", 0)
+        # Blurred edges enclose nothing until the node-by-node fit has sharpened them.
+        self._record("sharp" if self._settings.shape == "nodes" or choices["point_spread"] else "regions", 0)
         return self.state
 
     def _misfits(self) -> list[Misfit]:
         return [Misfit(p.channel, model_error(p, self.state.choices["model_error"])) for p in self._predictions]
 
-    def _mean_square(self, misfits: list[Misfit]) -> float:
-        """Twice the mean loss: 1 when the residual is as large as the noise and the model's error together."""
-        total = sum(misfit.costs(p.image).sum() for misfit, p in zip(misfits, self._predictions))
-        return float(2 * total / sum(p.channel.valid.sum() for p in self._predictions))
+    def _plain_misfit(self, predictions: list[Prediction]) -> float:
+        """With a model error that never changes, so that any two estimates compare."""
+        return _mean_square(predictions, [Misfit(p.channel, self._least_error) for p in predictions])
 
     def _record(self, next_stage: str, inner_iterations: int, **choices: Any) -> None:
         predictions, xp = self._predictions, self._problem.model.backend.xp
         memory = {name: [xp.asarray(getattr(p.medium, name)) for p in predictions] for name in Medium._fields}
-        # Against the noise alone, so that the history compares like with like.
-        misfit = self._mean_square([Misfit(p.channel, self._least_error) for p in predictions])
+        if predictions[0].channel.point_spread:
+            memory["image"] = [p.image for p in predictions]
+        misfit = self._plain_misfit(predictions)
         self.state = replace(
             self.state.logged(objective=misfit, stage=self.state.stage, inner_iterations=inner_iterations),
             absorption=[through_scanner(p.channel, p.absorption) for p in predictions],
@@ -114,7 +121,7 @@ class Search:
         step, misfits = self.state.choices["stage_steps"], self._misfits()
         searching, easing = step < SEARCHING_STEPS[stage], 0.5 ** (step if stage == "sharp" else max(step - 2, 0))
         # The scattering stays near its prior until the absorption has explained what it can.
-        stiffness = max(FIRST_STIFFNESS * easing, 1) * max(self._mean_square(misfits), 1)
+        stiffness = max(FIRST_STIFFNESS * easing, 1) * max(_mean_square(self._predictions, misfits), 1)
         plan = Easing(1.0, stiffness, SEARCH_WIDTHS[stage] if searching else (), stage == "smooth")
         # Each system is dropped before the next is built.
         steps = list(map(NewtonSystem.step, self._systems(misfits, plan, self._prior)))
@@ -143,7 +150,8 @@ class Search:
             raise InputError("The maps do not fall into a few regions. Leave --shape out, or use --shape nodes.")
         if regions is None or not (insist or regions.pattern < PATTERN_LIMIT[last]):
             if regions is not None and not last and regions.fits[0].count > 1:
-                self._predictions = [fit.prediction for fit in regions.fits]
+                fitted = [fit.prediction for fit in regions.fits]
+                self._predictions = min(self._predictions, fitted, key=self._plain_misfit)
             self._record("smooth" if last else "sharp", 0)
             return
         self._predictions, fits = [fit.prediction for fit in regions.fits], regions.fits
@@ -152,7 +160,7 @@ class Search:
         misfits = self._misfits()
         spreads = list(map(region_spread, fits, misfits, regions.covariances)) if self._settings.uncertainty else []
         bulks = [fit.parameters[[0, fit.count]] for fit in fits]
-        self._conclude(misfits, spreads, bulks, "a few uniform regions explain the data", True, regions=[regions.labels])
+        self._conclude(spreads, bulks, "a few uniform regions explain the data", True, regions=[regions.labels])
 
     def _finish_nodes(self) -> None:
         misfits, settled = self._misfits(), self.state.choices["settled"]
@@ -160,12 +168,9 @@ class Search:
         systems = self._systems(misfits, SAMPLING, ScatteringPrior(self._prior.exponent, False, False))
         spreads = list(map(node_spread, systems)) if self._settings.uncertainty else []
         reason = "the objective settled" if settled else f"the objective still fell after {MOST_STEPS['smooth']} steps"
-        self._conclude(misfits, spreads, [point.scalars[:2] for point in self._points()], reason, settled)
+        self._conclude(spreads, [point.scalars[:2] for point in self._points()], reason, settled)
 
-    def _conclude(
-        self, misfits: list[Misfit], spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any
-    ) -> None:
-        maps["visibility"] = list(map(visibility, self._predictions, misfits))
+    def _conclude(self, spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any) -> None:
         if spreads:
             maps |= {f"{name}_uncertainty": [getattr(spread, name) for spread in spreads] for name in Spread._fields}
         values = [[exp(float(value)) for value in bulk] for bulk in bulks]

@@ -6,17 +6,17 @@ from qpat_gpu.backend import Array, array_module
 from qpat_gpu.inversion.forward import Prediction
 from qpat_gpu.inversion.misfit import Misfit
 from qpat_gpu.inversion.noise import MAD_TO_SIGMA
+from qpat_gpu.light.model import LightModel
 
 LEAST_ERROR = 0.01
 # An edge lies anywhere between two nodes, so the light beside it is uncertain by a share of its fall per node.
 EDGE_SHARE, INTERIOR_SHARE = 0.25, 0.06
 
 
-def squared_fall(prediction: Prediction) -> Array:
+def squared_fall(model: LightModel, fluence: Array) -> Array:
     """The square of the fluence's logarithmic change per node."""
-    model = prediction.channel.model
     xp, lattice = model.backend.xp, model.lattice
-    fall = lattice.differences(xp.log(xp.maximum(prediction.fluence.sum(axis=0), 1e-30))) ** 2 * model.links
+    fall = lattice.differences(xp.log(xp.maximum(fluence.sum(axis=0), 1e-30))) ** 2 * model.links
     return xp.minimum(lattice.collect(fall, fall) / 2, 1)
 
 
@@ -26,7 +26,7 @@ def model_error(prediction: Prediction, floor: float) -> Array:
     xp, lattice = model.backend.xp, model.lattice
     edges = xp.minimum(4 * lattice.differences(prediction.medium.absorption) ** 2, 1) * model.links
     nearness = xp.minimum(3 * lattice.blur(lattice.collect(edges, edges), 2.0), 1)
-    return xp.sqrt(floor**2 + squared_fall(prediction) * (INTERIOR_SHARE**2 + EDGE_SHARE**2 * nearness))
+    return xp.sqrt(floor**2 + squared_fall(model, prediction.fluence) * (INTERIOR_SHARE**2 + EDGE_SHARE**2 * nearness))
 
 
 def next_floor(prediction: Prediction, misfit: Misfit, floor: float) -> float:

@@ -63,7 +63,7 @@ class NewtonSystem:
         self._contrast_solver = solver(self.contrast, mass / (1 + prediction.channel.point_spread))
         # The data see scattering only through a smoothing. This mass is right where they and the penalty balance.
         stiffness = lattice.collect(penalty.departure_faces, penalty.departure_faces) / (2 * lattice.ndim)
-        mass = DEPARTURE_MASS * point.leverage * xp.sqrt(stiffness * mass * squared_fall(prediction))
+        mass = DEPARTURE_MASS * point.leverage * xp.sqrt(stiffness * mass * squared_fall(model, prediction.fluence))
         self._departure_solver = None if prior.tied else solver(self.departure, mass)
 
     def derivative(self, vector: Array) -> Array:

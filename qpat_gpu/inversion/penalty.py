@@ -64,11 +64,12 @@ def _missing_contrast(prediction: Prediction, misfit: Misfit, widths: tuple[floa
 
 
 def _smooth_slopes(model: LightModel, contrast: Array, noise: Array) -> Array:
-    """The squared gradient that neighbouring nodes agree on, with edges left out."""
+    """The squared gradient that neighbouring nodes agree on, away from edges: behind an edge, a slope is the light's."""
     lattice = model.lattice
     steps = lattice.differences(contrast) * model.links
-    coherent = lattice.blur(steps / (1 + (steps / (0.15 + 2 * noise)) ** 4), 2.0)
-    return (coherent**2).sum(axis=0)
+    gentle = 1 / (1 + (steps / (0.25 + 2 * noise)) ** 8)
+    clear = (1 - 8 * lattice.blur((1 - gentle).sum(axis=0), 3.0)).clip(0, 1) ** 2
+    return clear * (lattice.blur(gentle * steps, 2.0) ** 2).sum(axis=0)
 
 
 def build_penalty(

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.inversion.borders import move_borders
 from qpat_gpu.inversion.forward import Medium, Prediction
 from qpat_gpu.inversion.misfit import Misfit
 from qpat_gpu.inversion.model_error import model_error
 from qpat_gpu.inversion.priors import ScatteringPrior, following_absorption, given_values, stated_values, staying_near
 from qpat_gpu.inversion.problem import Channel
 from qpat_gpu.inversion.regions import RegionFit, painted
-from qpat_gpu.inversion.segmentation import move_borders, region_means, segment, simplify
+from qpat_gpu.inversion.segmentation import region_means, segment, simplify
 
 MOST_REGIONS = 40
 JACOBIAN_BYTES = 1e9
@@ -95,11 +96,10 @@ def fit_regions(predictions: list[Prediction], prior: ScatteringPrior, floor: fl
         if settled or round_ == MOST_ROUNDS or (pattern > HOPELESS_PATTERN and round_ and not insist):
             break
         before = labels
-        if not predictions[0].channel.point_spread:
-            absorptions = model.backend.xp.asarray(np.stack([fit.parameters[:count] for fit in fits]))
-            labels = move_borders(labels, absorptions, predictions, misfits)
+        absorptions = model.backend.xp.asarray(np.stack([fit.parameters[:count] for fit in fits]))
+        labels = move_borders(labels, absorptions, predictions, misfits)
         media = [painted(labels, fit.parameters) for fit in fits]
-        labels, count = simplify(model, labels, count, media)
+        labels, count = simplify(fits[0].channel, labels, count, media)
         changed = int((labels != before).sum())
         if not changed:
             break

@@ -38,6 +38,7 @@ class Channel:
     additive_noise: Array
     noise_on_host: tuple[list[float], list[float]]  # the additive part in the pressure's unit
     data_unit: float  # pressure / Γ per unit of data
+    light_unit: float  # fluence, in the measurement's unit, per unit of the model's
     absorption: float | None  # the background values that were given
     diffusion: float | None
     scattering: float | None
@@ -121,7 +122,7 @@ def _channel(measurement: Measurement, index: int, settings: Settings, geometry:
     if measurement.illumination is None:
         optics = replace(optics, boundary="dirichlet", collimated=False)
         light = np.stack([_surface_image(*each) for each in zip(images, [geometry] * len(images), relative, additive)])
-        light = light.reshape(len(images), -1) / unit
+        light, peak = light.reshape(len(images), -1) / unit, unit * length
     else:
         light = np.broadcast_to(measurement.illumination, measurement.images.shape)[index].reshape(len(images), -1)
         peak = float(light[:, geometry.surface].max()) / PEAK_LIGHT
@@ -150,6 +151,7 @@ def _channel(measurement: Measurement, index: int, settings: Settings, geometry:
         additive_noise=upload(additive[:, None] / unit),
         noise_on_host=(relative.tolist(), (additive * typical_grueneisen).tolist()),
         data_unit=unit,
+        light_unit=peak,
         absorption=background(measurement.background_absorption, 1),
         diffusion=background(measurement.background_diffusion, -1),
         scattering=background(measurement.background_scattering, 1),

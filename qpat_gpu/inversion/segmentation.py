@@ -9,13 +9,12 @@ import numpy as np
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.inversion.edges import SMALLEST_JUMP, without_ramps
 from qpat_gpu.inversion.forward import Medium, Prediction
-from qpat_gpu.inversion.misfit import Misfit
+from qpat_gpu.inversion.problem import Channel
 from qpat_gpu.light.model import LightModel
 
 SCATTERING_JUMP = 0.35
-SMALLEST_REGION = 4  # nodes
+SMALLEST_REGION = 4  # nodes, in a sharp image
 MOST_PIECES = 3000
-BORDER_COST = 1.0  # per face between two regions, in the misfit's units
 
 
 def _pieces(model: LightModel, joined: Array) -> Array:
@@ -41,7 +40,7 @@ def _touching(model: LightModel, labels: Array, count: int) -> np.ndarray:
     return np.stack(np.divmod(to_host(xp.unique(xp.concatenate(codes))), count), axis=1)
 
 
-def _merged(pairs: np.ndarray, sizes: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+def _merged(pairs: np.ndarray, sizes: np.ndarray, values: np.ndarray, tolerances: np.ndarray, smallest: float) -> np.ndarray:
     """Each piece's region, after joining like neighbours and then giving each fragment to its likest one."""
     owner, sizes, values = np.arange(len(sizes)), sizes.astype(float), values.copy()
     while len(pairs):
@@ -49,7 +48,7 @@ def _merged(pairs: np.ndarray, sizes: np.ndarray, values: np.ndarray, tolerances
         smaller = sizes[pairs].min(axis=1)
         # A small piece's own value is less certain.
         distance /= 1 + 4 / np.sqrt(smaller)
-        urgency = np.where((distance < 1) | (smaller < SMALLEST_REGION), distance, np.inf)
+        urgency = np.where((distance < 1) | (smaller < smallest), distance, np.inf)
         if not np.isfinite(urgency.min()):
             break
         keep, drop = pairs[urgency.argmin()]
@@ -75,12 +74,14 @@ def _numbered_by_size(model: LightModel, labels: Array, owner: np.ndarray, sizes
     return model.backend.xp.asarray(rank[owner])[labels] * model.tissue, int(np.count_nonzero(totals))
 
 
-def simplify(model: LightModel, labels: Array, count: int, media: list[Medium]) -> tuple[Array, int]:
+def simplify(channel: Channel, labels: Array, count: int, media: list[Medium]) -> tuple[Array, int]:
     """Join neighbouring regions whose coefficients are alike at every wavelength, and drop fragments."""
+    model = channel.model
+    smallest = SMALLEST_REGION * (1 + channel.point_spread) ** model.lattice.ndim
     sizes, values = region_means(model, labels, count, [field for medium in media for field in medium[:2]])
     tolerances = np.tile([SMALLEST_JUMP / 2, SCATTERING_JUMP], len(media))
     pairs = _touching(model, model.backend.xp.where(model.tissue, labels, -1), count)
-    return _numbered_by_size(model, labels, _merged(pairs, sizes, values, tolerances), sizes)
+    return _numbered_by_size(model, labels, _merged(pairs, sizes, values, tolerances, smallest), sizes)
 
 
 def segment(predictions: list[Prediction]) -> tuple[Array, int] | None:
@@ -92,31 +93,4 @@ def segment(predictions: list[Prediction]) -> tuple[Array, int] | None:
             joined = joined & (xp.abs(without_ramps(lattice, lattice.differences(field) * model.links)) < least)
     labels = xp.maximum(_pieces(model, joined) - 1, 0)
     count = int(labels.max()) + 1
-    return simplify(model, labels, count, [p.medium for p in predictions]) if count <= MOST_PIECES else None
-
-
-def move_borders(labels: Array, absorptions: Array, predictions: list[Prediction], misfits: list[Misfit]) -> Array:
-    """Give each node on a border the neighbouring label that fits it best, with the fluence held.
-
-    This is SQH's pointwise search with the regions' values as candidates: it jumps where a Newton step cannot.
-    `absorptions` holds the regions' log absorptions, one row per wavelength.
-    """
-    model = predictions[0].channel.model
-    xp, lattice, labels = model.backend.xp, model.lattice, labels.copy()
-    for colour in (0, 1, 0, 1):
-        cut = (lattice.differences(labels) != 0) & model.links
-        nodes = xp.flatnonzero(lattice.collect(cut, cut))
-        nodes = nodes[sum(nodes // stride % n for stride, n in zip(lattice.strides, lattice.shape)) % 2 == colour]
-        own, around, linked = labels[nodes], [], []
-        for axis, stride in enumerate(lattice.strides):
-            behind = (nodes - stride) % lattice.size
-            linked += [model.links[axis][nodes], model.links[axis][behind]]
-            around += [labels[(nodes + stride) % lattice.size], labels[behind]]
-        present = xp.stack(linked)
-        candidates = xp.concatenate([own[None], xp.where(present, xp.stack(around), own)])
-        costs = BORDER_COST * ((candidates[:, None] != candidates[1:]) & present).sum(axis=1)
-        for values, prediction, misfit in zip(absorptions, predictions, misfits):
-            gain = xp.exp(values[candidates] - prediction.medium.absorption[nodes])
-            costs = costs + misfit.at(nodes).costs(gain[:, None] * prediction.image[:, nodes]).sum(axis=1)
-        labels[nodes] = candidates[costs.argmin(axis=0), xp.arange(len(nodes))]
-    return labels
+    return simplify(predictions[0].channel, labels, count, [p.medium for p in predictions]) if count <= MOST_PIECES else None

@@ -20,7 +20,7 @@ class State:
     stage: str
     """The part of the method that runs next."""
     memory: dict[str, list[Array]] = field(default_factory=dict)
-    """The method's other arrays."""
+    """The method's other arrays. Under "image" it may give the prediction, where that is not the plain product."""
     choices: dict[str, Any] = field(default_factory=dict)
     """The method's plain values: what it chose from the data, and its counters."""
     history: dict[str, list[Any]] = field(default_factory=dict)

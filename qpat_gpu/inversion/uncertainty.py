@@ -16,7 +16,7 @@ from qpat_gpu.inversion.misfit import Misfit
 from qpat_gpu.inversion.model_error import squared_fall
 from qpat_gpu.inversion.newton import NewtonSystem
 from qpat_gpu.inversion.regions import RegionFit
-from qpat_gpu.solvers.lattice import Stencil
+from qpat_gpu.solvers.lattice import Lattice, Stencil
 
 SAMPLES, SAMPLE_ITERATIONS = 3, 8
 # Of the fluence's fall per node, within an inclusion and in the bulk; set so that 90% intervals hold 90% of the truth.
@@ -30,9 +30,8 @@ class Spread(NamedTuple):
     diffusion: Array
 
 
-def visibility(prediction: Prediction, misfit: Misfit) -> Array:
+def visibility(lattice: Lattice, image: Array, misfit: Misfit) -> Array:
     """Near 1 where the data would reveal a small inclusion of modest contrast, and 0 where only the prior speaks."""
-    lattice, image = prediction.channel.model.lattice, prediction.image
     precision = lattice.blur(((misfit.slope(image) * image) ** 2).sum(axis=0), PROBE_WIDTH, "nearest")
     evidence = precision * (3.545 * PROBE_WIDTH) ** lattice.ndim * (UNSEEN_SPREAD / 3) ** 2
     return evidence / (1 + evidence)
@@ -40,9 +39,10 @@ def visibility(prediction: Prediction, misfit: Misfit) -> Array:
 
 def _total(prediction: Prediction, misfit: Misfit, variances: list[Array], contrast: Array) -> Spread:
     channel = prediction.channel
-    xp = array_module(contrast)
-    unseen = (UNSEEN_SPREAD * (1 - visibility(prediction, misfit)) ** 2) ** 2
-    fall2, apart = channel.model.lattice.blur(squared_fall(prediction), 2.0, "nearest"), xp.minimum(4 * contrast**2, 1)
+    xp, lattice = array_module(contrast), channel.model.lattice
+    unseen = (UNSEEN_SPREAD * (1 - visibility(lattice, prediction.image, misfit)) ** 2) ** 2
+    fall2 = lattice.blur(squared_fall(channel.model, prediction.fluence), 2.0, "nearest")
+    apart = xp.minimum(4 * contrast**2, 1)
     totals = [
         variance + unseen + fall2 * (bulk**2 + edge**2 * apart)
         for variance, edge, bulk in zip(variances, EDGE_SHARE, BULK_SHARE)

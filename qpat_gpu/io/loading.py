@@ -1,0 +1,147 @@
+"""A measurement from one file or several, and from the values that the user adds."""
+
+from __future__ import annotations
+
+import logging
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu import checks
+from qpat_gpu.errors import InputError
+from qpat_gpu.io.reading import MAPS, Reading, Selection, file_reference, read_file, read_map
+from qpat_gpu.measurement import BACKGROUNDS, KEYS, Measurement
+from qpat_gpu.settings import refuse_unknown
+
+_log = logging.getLogger("qpat_gpu")
+
+
+def _is_image(value: Any) -> bool:
+    return np.ndim(value) == 5
+
+
+def _common(key: str, values: list[Any], paths: list[Path]) -> Any:
+    """The one value that all the files which have `key` agree on."""
+    stated = [(value, path) for value, path in zip(values, paths) if value is not None]
+    for value, path in stated[1:]:
+        if not np.array_equal(np.squeeze(value), np.squeeze(stated[0][0])):
+            flag = key.replace("_", "-")
+            raise InputError(f"{stated[0][1]} and {path} differ in their {key}. Make them agree, or give --{flag}.")
+    return stated[0][0] if stated else None
+
+
+def _tiled(key: str, arrays: list[Any], groups: list[list[int]], paths: list[Path]) -> np.ndarray:
+    """The files of a group side by side as lights, and the groups as wavelengths."""
+    for array, path in zip(arrays, paths):
+        if not _is_image(array):
+            raise InputError(f"{path} has no {key}, but another file has. Give it in every file, or with --{key}.")
+    try:
+        return np.concatenate([np.concatenate([arrays[k] for k in group], axis=1) for group in groups])
+    except ValueError:
+        shapes = ", ".join(f"{path.name} {np.squeeze(array).shape}" for array, path in zip(arrays, paths))
+        raise InputError(f"The files' images do not fit together: {shapes}. Their grids must match.") from None
+
+
+def _groups(readings: list[Reading], listed: Any) -> tuple[list[list[int]], Any]:
+    """Which files hold each wavelength, and the wavelengths."""
+    own, files = [reading.values.get("wavelengths") for reading in readings], list(range(len(readings)))
+    if listed is not None:
+        count = np.size(listed)
+        if len(files) % count:
+            raise InputError(f"{len(files)} files cannot be shared among {count} wavelengths. Check --wavelengths.")
+        return np.reshape(files, (count, -1)).tolist(), listed
+    if all(value is not None and np.size(value) == 1 for value in own):
+        values = [float(np.asarray(value).item()) for value in own]
+        return [[k for k in files if values[k] == value] for value in sorted(set(values))], sorted(set(values))
+    return [files], None
+
+
+def _combined(paths: list[Path], selection: Selection, given: dict[str, Any]) -> Reading:
+    """One file per light, per wavelength, or both with the lights counting fastest."""
+    # The user's wavelengths and lights describe all the files together.
+    whole = {key: given[key] for key in ("wavelengths", "illumination") if key in given}
+    each = {key: value for key, value in given.items() if key not in whole}
+    if "w" in (selection.axes or "") and "wavelengths" in whole:
+        each["wavelengths"] = whole.pop("wavelengths")
+    readings = [read_file(path, selection, each | dict.fromkeys(whole)) for path in paths]
+    groups, wavelengths = _groups(readings, whole.get("wavelengths"))
+    values = dict(whole)
+    for key in (key for key in KEYS if key not in whole):
+        stated = [reading.values.get(key) for reading in readings]
+        if key == "wavelengths" and wavelengths is not None:
+            values[key] = wavelengths
+        elif key == "pressure" or (key == "illumination" and any(map(_is_image, stated))):
+            values[key] = _tiled(key, stated, groups, paths)
+        elif key in BACKGROUNDS and key not in given and len(groups) > 1:
+            parts = [_common(key, [stated[k] for k in group], [paths[k] for k in group]) for group in groups]
+            values[key] = None if any(part is None for part in parts) else np.concatenate(parts, axis=None)
+        else:
+            values[key] = _common(key, stated, paths)
+    counts = values["pressure"].shape[:2]
+    layout = f"The {len(paths)} files are read as {counts[0]} wavelength(s) of {counts[1]} light(s), in the order given"
+    notes = dict.fromkeys([*(note for reading in readings for note in reading.notes), f"{layout}."])
+    missing = {flag: why for reading in readings for flag, why in reading.missing.items()}
+    return Reading(values, f"{readings[0].layout}. {layout}", readings[0].frames, list(notes), missing)
+
+
+def gather(paths: list[Path], selection: Selection, given: dict[str, Any]) -> Reading:
+    """Everything that the files and `given` say, complete or not."""
+    refuse_unknown(given, KEYS[1:], "key")
+    if not paths:
+        raise InputError("Name at least one file.")
+    given = {key: value for key, value in given.items() if value is not None}
+    for key in given.keys() & MAPS:
+        if reference := file_reference(given[key]):
+            given[key] = read_map(key, *reference, selection.decimal)
+        elif np.ndim(given[key]) > 1:
+            given[key] = checks.real_array(key, given[key])
+    return read_file(paths[0], selection, given) if len(paths) == 1 else _combined(paths, selection, given)
+
+
+def input_files(paths: list[Path], given: dict[str, Any]) -> tuple[Path, ...]:
+    references = [file_reference(given.get(key)) for key in MAPS]
+    return tuple(path.absolute() for path in [*paths, *(reference[0] for reference in references if reference)])
+
+
+def measurement_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measurement:
+    if reading.missing:
+        raise InputError(" ".join(f"{why}: give {flag}." for flag, why in reading.missing.items()))
+    values = {key: value for key, value in reading.values.items() if value is not None}
+    count, lights, *sides = values["pressure"].shape
+    grid = [n for n in sides if n > 1]
+    if count > 1 and "wavelengths" not in values:
+        raise InputError(f"The images are at {count} wavelengths; give them in nm with --wavelengths.")
+    for key in (key for key in ("pressure", *MAPS) if _is_image(values.get(key))):
+        array = values[key]
+        leading = array.shape[:2] if len(array) > 1 else array.shape[1:2]
+        values[key] = array.reshape(*(leading if key in ("pressure", "illumination") or max(leading) > 1 else ()), *grid)
+    if np.size(values["spacing"]) == 1:
+        values["spacing"] = np.repeat(values["spacing"], len(grid))
+    if np.size(values["spacing"]) != len(grid):
+        raise InputError(f"spacing has {np.size(values['spacing'])} values, but the grid {tuple(grid)} has {len(grid)} axes.")
+    return Measurement(**values, _files=files)
+
+
+def load(
+    *paths: str | PathLike[str],
+    variable: str | None = None,
+    axes: str | None = None,
+    frame: int | None = None,
+    decimal: str | None = None,
+    **keys: Any,
+) -> Measurement:
+    """Read a measurement from one file, or from one file per light or wavelength. The content decides the format.
+
+    `keys` are those of `Measurement`, and override the file's; a mask, a Grüneisen map or the illumination may be
+    "FILE" or "FILE:VARIABLE". `variable` names the image. `axes` names its axes, as in "xyl": l is lights, w
+    wavelengths and f frames, of which `frame` picks one. `decimal` is "point" or "comma". Whatever had to be inferred
+    is logged to the logger "qpat_gpu".
+    """
+    files = [Path(one) for path in paths for one in (path if isinstance(path, list | tuple) else [path])]
+    selection = Selection(variable, axes, frame, decimal and checks.choice("decimal", decimal, ("point", "comma")))
+    reading = gather(files, selection, keys)
+    for note in reading.notes:
+        _log.warning(note)
+    return measurement_of(reading, input_files(files, keys))

@@ -1,0 +1,66 @@
+"""NIfTI-1 and NIfTI-2, plain or gzipped. Voxels keep their stored order; the affine's turns and flips are not applied."""
+
+from __future__ import annotations
+
+import gzip
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from qpat_gpu.checks import CENTIMETRES
+from qpat_gpu.io.source import Source, Variable, rounded, source_of
+from qpat_gpu.io.stacking import stack_maps, unstack_maps
+
+UNITS = {"meter": "m", "mm": "mm", "micron": "um"}
+HEADER_BYTES = 352
+
+
+def version_of(head: bytes) -> int | None:
+    return 1 if head[344:347] == b"n+1" else 2 if head[4:7] == b"n+2" else None
+
+
+def read(path: Path, stack: ExitStack) -> Source:
+    import nibabel
+
+    file: Any = stack.enter_context(path.open("rb"))
+    if file.peek(2)[:2] == b"\x1f\x8b":
+        file = stack.enter_context(gzip.GzipFile(fileobj=file))
+    kind: Any = nibabel.Nifti1Image if version_of(file.read(HEADER_BYTES)) == 1 else nibabel.Nifti2Image
+    file.seek(0)
+    image = kind.from_file_map({"image": nibabel.FileHolder(fileobj=file)}, mmap=False)
+    header = image.header
+    variable = Variable(
+        "image",
+        tuple(map(int, image.shape)),
+        header.get_data_dtype(),
+        lambda index: np.asanyarray(image.dataobj)[index],
+        steps=tuple(map(rounded, header.get_zooms())),
+        unit=UNITS.get(header.get_xyzt_units()[0]),
+    )
+    for extension in header.extensions:
+        if extension.get_code() == 6:
+            ours = unstack_maps(extension.get_content(), lambda: np.ascontiguousarray(np.moveaxis(variable.read(), -1, 0)))
+            if ours:
+                return source_of("NIfTI", ours)
+    return source_of("NIfTI", [variable], "image")
+
+
+def write(file: IO[bytes], arrays: dict[str, Any]) -> None:
+    """The maps lie along the fourth axis, and a JSON comment in the header names them."""
+    import nibabel
+
+    maps, description = stack_maps(arrays)
+    millimetres = [10 * CENTIMETRES[str(arrays["length_unit"])] * h for h in arrays["spacing"]]
+    volume = np.moveaxis(maps if maps.ndim == 4 else maps[..., None], 0, -1)
+    image = nibabel.Nifti1Image(volume, np.diag([*millimetres, 1.0, 1.0][:4]))
+    image.header.set_xyzt_units("mm")
+    image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", json.dumps(description).encode()))
+    image.to_file_map({"image": nibabel.FileHolder(fileobj=file)})
+
+
+def write_compressed(file: IO[bytes], arrays: dict[str, Any]) -> None:
+    with gzip.GzipFile("", "wb", 1, file) as compressed:
+        write(compressed, arrays)  # type: ignore[arg-type]

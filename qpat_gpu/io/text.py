@@ -1,0 +1,142 @@
+"""Matrices in CSV or plain text, as people and spreadsheets save them. Each row is one x."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from qpat_gpu.errors import InputError
+from qpat_gpu.io.source import MOST_VALUES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_GAPS = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.ASCII)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+Row = tuple[int, list[str]]
+
+
+def decode(data: bytes) -> str | None:
+    """The text, or None for binary data. Only titles could depend on a code page, and they are not used."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = data.decode(encoding or "cp1252", errors="replace")
+    return None if re.search("[\x00-\x08\x0e-\x19]", text) else text.translate(_TIDY)
+
+
+def read_text(path: Path) -> str:
+    try:
+        text = decode(path.read_bytes()) if path.stat().st_size <= 4 * MOST_VALUES else None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if text is None:
+        raise InputError(f"{path} is not text, or is larger than {4 * MOST_VALUES / 1e9:.1f} GB.")
+    return text
+
+
+def _cell(text: str) -> str:
+    # Spaces and apostrophes inside a number group its thousands; Fortran writes its exponent with a D.
+    return re.sub(r"(?<=\d)d(?=[-+]?\d)", "e", re.sub(r"(?<=\d)[\s'’](?=\d{3}(\D|$))", "", text.strip().lower()))
+
+
+def _split(lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
+    """The cells, and the separator that most lines of numbers have."""
+    numeric = [line for _, line in lines if re.search(r"\d", line)]
+    sample = numeric[len(numeric) // 4 :][:50]
+    separator = next((mark for mark in ";\t|," if 2 * sum(mark in line for line in sample) > len(sample)), None)
+    if separator == ",":
+        # In "1,5 2,5" it is the spaces that separate.
+        spaced = [line.split() for line in sample if '"' not in line]
+        if spaced and all(len(cells) > 1 and all(_NUMBER.fullmatch(c.lower()) and c[-1] != "," for c in cells) for cells in spaced):
+            separator = None
+    if separator is None:
+        return [(number, [_cell(cell.strip('"')) for cell in line.split()]) for number, line in lines], None
+    cells = csv.reader((line.replace('="', '"') for _, line in lines), delimiter=separator, skipinitialspace=True)
+    return [(number, [_cell(cell) for cell in row]) for (number, _), row in zip(lines, cells)], separator
+
+
+def _is_data(cells: list[str]) -> bool:
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return numbers >= 2 and numbers >= sum(cell not in _GAPS for cell in cells) - numbers
+
+
+def _decimal_mark(rows: list[Row], path: Path, separator: str | None) -> str:
+    """A mark is decimal if some number could not be using it to group thousands."""
+    marked = [(number, cell) for number, cells in rows for cell in cells if _NUMBER.fullmatch(cell)]
+    for mark in ".,":
+        if any(mark in cell and not _GROUPED[mark].fullmatch(cell) for _, cell in marked):
+            return mark
+    doubtful = [(number, cell) for number, cell in marked if "," in cell or ("." in cell and separator == ";")]
+    if doubtful:
+        number, cell = doubtful[0]
+        raise InputError(
+            f"In {path}, line {number}, the mark in {cell!r} could be decimal or could group thousands. "
+            "Say which is the decimal mark: --decimal comma or --decimal point."
+        )
+    return "."
+
+
+def _value(cell: str, mark: str, where: str) -> float:
+    group = "," if mark == "." else "."
+    try:
+        plain = cell.replace(group, "") if _GROUPED[group].fullmatch(cell) else cell.replace(group, "?")
+        return np.nan if cell in _GAPS else float(plain.replace(mark, "."))
+    except ValueError:
+        raise InputError(f"{where}: {cell[:30]!r} is not a number. Correct it, or leave the cell empty.") from None
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return len(cells) > 2 and any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _without_labels(rows: list[Row], notes: list[str]) -> list[Row]:
+    """Drop row and column numbers, names of rows, and columns that are empty throughout."""
+    head = rows[0][1]
+    cornered = not _NUMBER.fullmatch(head[0]) and _counts_up(head[1:])
+    if cornered or _counts_up(head):
+        notes.append(f"Line {rows[0][0]} numbers the columns, and was left out.")
+        rows = rows[1:]
+    first = [cells[0] for _, cells in rows]
+    if _counts_up(first) or not any(_NUMBER.fullmatch(cell) or cell in _GAPS for cell in first):
+        notes.append("The first column labels the rows, and was left out.")
+        rows = [(number, cells[1:]) for number, cells in rows]
+    used = [k for k in range(max(len(cells) for _, cells in rows)) if any(cells[k : k + 1] > [""] for _, cells in rows)]
+    return [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
+
+
+def read_matrix(path: Path, decimal: str | None = None) -> tuple[np.ndarray, list[str]]:
+    """The numbers, with NaN for empty cells, and notes on what was left out. `decimal` is "point" or "comma"."""
+    lines = [(k, line) for k, line in enumerate(read_text(path).splitlines(), 1) if line.strip()]
+    rows, separator = _split([(k, line) for k, line in lines if line.lstrip()[0] not in "#%"])
+    rows = [(number, cells) for number, cells in rows if any(cells)]
+    data = [k for k, (_, cells) in enumerate(rows) if _is_data(cells)]
+    if len(data) < 2:
+        raise InputError(f"{path} is text, but holds no matrix of numbers. Give one row of the image per line.")
+    # A title such as "2024 06" has numbers too, but not a row's worth.
+    width = np.median([len(rows[k][1]) for k in data])
+    first = next(k for k in data if 2 * len(rows[k][1]) > width)
+    skipped = [number for number, _ in rows[:first] + rows[data[-1] + 1 :]]
+    notes = [f"Line(s) {', '.join(map(str, skipped[:8]))} hold no row of numbers, and were left out."] if skipped else []
+    rows = _without_labels(rows[first : data[-1] + 1], notes)
+    for number, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise InputError(
+                f"{path}, line {number}, has {len(cells)} values, but line {rows[0][0]} has {len(rows[0][1])}. "
+                "The file may be truncated; every row must be complete."
+            )
+    mark = {"point": ".", "comma": ","}[decimal] if decimal else _decimal_mark(rows, path, separator)
+    return np.array([[_value(cell, mark, f"{path}, line {number}") for cell in cells] for number, cells in rows]), notes

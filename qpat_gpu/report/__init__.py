@@ -1,0 +1,1 @@
+"""A result as a picture and as a web page."""

@@ -1,0 +1,92 @@
+"""Plain warnings about a result: why not to trust it, and what would settle the doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qpat_gpu.checks import CENTIMETRES
+from qpat_gpu.inversion.problem import TYPICAL_SCATTERING
+from qpat_gpu.measurement import BACKGROUNDS, Measurement
+from qpat_gpu.result import Result
+
+TISSUE_SCATTERING = (2.0, 70.0)  # reduced, per cm: the range of soft tissues, with a margin
+TISSUE_ABSORPTION = (0.005, 5.0)
+LEAST_SCATTERING_RATIO = 3.0
+FEWEST_FREE_PATHS = 5.0
+DISAGREEMENT = 1.15
+
+
+def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
+    """As (images, tissue nodes)."""
+    return values.reshape(-1, *result.mask.shape)[:, result.mask]
+
+
+def _fit(result: Result) -> Iterator[str]:
+    if not result.converged:
+        yield f"The iteration did not converge: {result.stop_reason}. The maps are its best estimate so far."
+    residual = np.abs(_in_tissue(result, result.residual))
+    unexplained = float((residual > 3).mean(axis=1).max())
+    if unexplained > 0.1:
+        yield (
+            f"The fit is far above the noise: {unexplained:.0%} of an image is off by more than 3 standard deviations. "
+            "Look at the residual, and check the mask, the light, the boundary and whether the scale is --calibrated."
+        )
+    dark = float((_in_tissue(result, result.visibility) < 0.5).mean(axis=1).max())
+    if dark > 0.01:
+        yield (
+            f"Too little light reaches {dark:.0%} of the tissue, or its pixels are missing. The maps there show the "
+            "prior, not the data: see the visibility map."
+        )
+
+
+def _physics(result: Result) -> Iterator[str]:
+    centimetres = CENTIMETRES[result.length_unit]
+    absorption, scattering = (_in_tissue(result, m) / centimetres for m in (result.absorption, result.reduced_scattering))
+    depth = min(np.ptp(at) * h for at, h in zip(np.nonzero(result.mask), result.spacing)) * centimetres
+    clear = (scattering < LEAST_SCATTERING_RATIO * absorption) | ((absorption + scattering) * depth < FEWEST_FREE_PATHS)
+    share = float(clear.mean(axis=1).max())
+    if share > 0.1:
+        yield (
+            f"Light is not diffuse in {share:.0%} of the tissue: it scatters too little there for the diffusion model "
+            "to hold. If that part is water or a coupling medium, leave it out with --mask."
+        )
+    fitted = "absorption" if result.choices["scattering_assumed"] else "reduced scattering"
+    values, (low, high) = (absorption, TISSUE_ABSORPTION) if fitted == "absorption" else (scattering, TISSUE_SCATTERING)
+    bulk = float(np.median(values))
+    if not low <= bulk <= high:
+        yield (
+            f"The bulk's {fitted} comes out at {bulk:.3g} per cm, where tissue has {low:g} to {high:g}. That suggests a "
+            f"mix-up of mm and cm: check that the spacing and every coefficient are in {result.length_unit}."
+        )
+
+
+def _assumptions(result: Result, measurement: Measurement) -> Iterator[str]:
+    if result.choices["scattering_assumed"]:
+        unknown = "scale" if measurement.illumination is not None else "light"
+        yield (
+            f"With the image's {unknown} unknown, only the product of absorption and scattering is determined. The "
+            f"bulk's reduced scattering was taken as {TYPICAL_SCATTERING:g} per cm: give --background-scattering"
+            f"{', one value per wavelength,' if len(measurement.images) > 1 else ''} to settle it."
+        )
+    if measurement.images.shape[1] == 1 and result.choices.get("scattering") in ("held", "tied"):
+        how = "held uniform" if result.choices["scattering"] == "held" else "tied to the absorption by the prior"
+        yield f"One illumination cannot map the scattering, so it was {how}. A second one would measure it."
+    found = dict(result.choices)
+    if "background_absorption" in found:
+        total = 1 / (3 * np.array(found["background_diffusion"]))
+        found["background_scattering"] = total - found["background_absorption"]
+    for name in BACKGROUNDS:
+        if getattr(measurement, name) is not None and name in found:
+            stated, fitted = np.broadcast_arrays(getattr(measurement, name), found[name])
+            worst = np.abs(fitted / stated - 1).argmax()
+            if not 1 / DISAGREEMENT < fitted[worst] / stated[worst] < DISAGREEMENT:
+                yield (
+                    f"{name} was given as {stated[worst]:.3g}, but the data put most of the tissue at "
+                    f"{fitted[worst]:.3g}, and the maps follow the data. Check that value, its unit and the light."
+                )
+
+
+def find_warnings(result: Result, measurement: Measurement) -> list[str]:
+    return [*_fit(result), *_physics(result), *_assumptions(result, measurement)]
