@@ -56,7 +56,10 @@ class Unmixing:
             self.warnings.append(f"The spectra do not cover {listed} nm, so {outcome}. Wavelengths must be in nm.")
         elif len(wavelengths) > 1 and not self._possible:
             self.warnings.append("The wavelengths are all the same, so there is no oxygen saturation.")
-        if self._possible and np.linalg.cond(self._table / (np.linalg.norm(self._table, axis=0) + 1e-300)) > WORST_CONDITION:
+        if (
+            self._possible
+            and np.linalg.cond(self._table / (np.linalg.norm(self._table, axis=0) + 1e-300)) > WORST_CONDITION
+        ):
             self.warnings.append(
                 "The substances look alike at these wavelengths, so their amounts and the saturation are unreliable. "
                 "Spread the wavelengths, or unmix fewer substances."
@@ -67,5 +70,8 @@ class Unmixing:
         if not self._possible:
             return {}
         amounts = unmix(self._table, array_module(absorption).stack([absorption[row] for row in self._rows]))
-        derived = {"total_haemoglobin": amounts[0] + amounts[1], "oxygen_saturation": saturation(amounts[0], amounts[1])}
+        derived = {
+            "total_haemoglobin": amounts[0] + amounts[1],
+            "oxygen_saturation": saturation(amounts[0], amounts[1]),
+        }
         return dict(zip(self._names, amounts)) | derived

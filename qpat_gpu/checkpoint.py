@@ -39,6 +39,13 @@ def save_checkpoint(path: Path, state: State, identity: str) -> None:
     write_arrays(path, stamped("checkpoint", {**arrays, "state": plain, "fingerprint": identity}), ".npz")
 
 
+def resumable(path: Path, identity: str) -> bool:
+    try:
+        return bool(read_stored(path, "checkpoint")["fingerprint"].item() == identity)
+    except InputError:
+        return False
+
+
 def load_checkpoint(path: Path, identity: str, backend: Backend) -> State:
     stored = read_stored(path, "checkpoint")
     if stored["fingerprint"].item() != identity:

@@ -17,8 +17,14 @@ from qpat_gpu.result import Result
 from qpat_gpu.trust import find_warnings
 from qpat_gpu.version import __version__
 
+INTERRUPTED = "it was interrupted"
 # The power of length in each choice that has a unit.
-_LENGTH_POWERS = {"background_absorption": -1, "background_diffusion": 1, "absorption_bounds": -1, "diffusion_bounds": 1}
+_LENGTH_POWERS = {
+    "background_absorption": -1,
+    "background_diffusion": 1,
+    "absorption_bounds": -1,
+    "diffusion_bounds": 1,
+}
 _COUNTERS = ("stage_steps", "settled", "penalty")
 
 
@@ -70,7 +76,7 @@ def build_result(
         wavelengths=measurement.wavelengths,
         method=method,
         converged=state.converged,
-        stop_reason=state.stop_reason or "it was interrupted",
+        stop_reason=state.stop_reason or INTERRUPTED,
         version=__version__,
         settings=problem.settings.recorded(),
         choices=_choices(problem, state) | {"fingerprint": identity},

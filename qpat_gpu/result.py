@@ -112,7 +112,10 @@ def load_result(path: str | PathLike[str]) -> Result:
         values: dict[str, Any] = {name: stored[name] for name in _STORED if name in stored}
         values |= {name: str(stored[name].item()) for name in _WORDS}
         values |= {name: json.loads(stored[name].item()) for name in _JSON}
-        values |= {"spacing": tuple(stored["spacing"].reshape(-1).tolist()), "converged": bool(stored["converged"].item())}
+        values |= {
+            "spacing": tuple(stored["spacing"].reshape(-1).tolist()),
+            "converged": bool(stored["converged"].item()),
+        }
         if "wavelengths" in stored:
             values["wavelengths"] = stored["wavelengths"].reshape(-1)
         history = {

@@ -86,7 +86,7 @@ class Settings:
     penalty_growth: float = _setting("sqh", "positive", 2.0, "lambda, the factor on epsilon after a rejected step")
     penalty_decay: float = _setting("sqh", "positive", 0.5, "zeta, the factor on epsilon after an accepted step")
     sufficient_decrease: float = _setting("sqh", "positive", 1e-7, "rho: accept a step if J falls by rho tau")
-    tolerance: float = _setting("sqh", "positive", 1e-6, "kappa: stop when tau is below it (fixed-point too)")
+    tolerance: float = _setting("all", "positive", 1e-6, "kappa: sqh and fixed-point stop when tau is below it")
     absorption_candidates: int = _setting("sqh", "count", 101, "values of absorption tried at each node")
     diffusion_candidates: int = _setting("sqh", "count", 101, "values of diffusion tried by the tensor search")
     search: str = _setting("sqh", ("fused", "tensor"), "fused", "the tuned search, or the paper's")

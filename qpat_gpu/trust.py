@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qpat_gpu.checks import CENTIMETRES
+from qpat_gpu.inversion.priors import EXPONENT, EXPONENT_SPREAD
 from qpat_gpu.inversion.problem import TYPICAL_SCATTERING
 from qpat_gpu.measurement import BACKGROUNDS, Measurement
 from qpat_gpu.result import Result
@@ -43,7 +44,9 @@ def _fit(result: Result) -> Iterator[str]:
 
 def _physics(result: Result) -> Iterator[str]:
     centimetres = CENTIMETRES[result.length_unit]
-    absorption, scattering = (_in_tissue(result, m) / centimetres for m in (result.absorption, result.reduced_scattering))
+    absorption, scattering = (
+        _in_tissue(result, m) / centimetres for m in (result.absorption, result.reduced_scattering)
+    )
     depth = min(np.ptp(at) * h for at, h in zip(np.nonzero(result.mask), result.spacing)) * centimetres
     clear = (scattering < LEAST_SCATTERING_RATIO * absorption) | ((absorption + scattering) * depth < FEWEST_FREE_PATHS)
     share = float(clear.mean(axis=1).max())
@@ -55,10 +58,22 @@ def _physics(result: Result) -> Iterator[str]:
     fitted = "absorption" if result.choices["scattering_assumed"] else "reduced scattering"
     values, (low, high) = (absorption, TISSUE_ABSORPTION) if fitted == "absorption" else (scattering, TISSUE_SCATTERING)
     bulk = float(np.median(values))
-    if not low <= bulk <= high:
+    if fitted == "absorption" and bulk < low:
+        yield (
+            f"Light is not diffuse here: it fades by only {np.sqrt(3 * bulk * TYPICAL_SCATTERING):.2g} per cm, slower "
+            "than in any tissue and as it would in water, so the diffusion model does not hold. Give the tissue with "
+            f"--mask. If it is all tissue, check for a mix-up of mm and cm: the spacing is read in {result.length_unit}."
+        )
+    elif not low <= bulk <= high:
         yield (
             f"The bulk's {fitted} comes out at {bulk:.3g} per cm, where tissue has {low:g} to {high:g}. That suggests a "
             f"mix-up of mm and cm: check that the spacing and every coefficient are in {result.length_unit}."
+        )
+    exponents = result.choices["prior_exponent"] if result.choices.get("shape") == "nodes" else []
+    if result.settings["prior_exponent"] is None and any(abs(t - EXPONENT) > 4 * EXPONENT_SPREAD for t in exponents):
+        yield (
+            f"The fit needs scattering to follow absorption to the power {max(exponents, key=abs):.1f}, where tissue has "
+            "0 to 1. The image may not be absorption times fluence: check what it shows, and the Grüneisen parameter."
         )
 
 

@@ -1,7 +1,7 @@
 """The CPU's kernels under the names that both backends share."""
 
 from qpat_gpu.backend.cpu_search import search
-from qpat_gpu.backend.cpu_stencil import apply, relax, relax_from_zero, residual
+from qpat_gpu.backend.cpu_stencil import apply, relax_from_zero, residual, sweep
 from qpat_gpu.backend.cpu_transfer import prolong, restrict
 from qpat_gpu.backend.cpu_vectors import advance, dot, redirect
 
@@ -11,9 +11,9 @@ __all__ = [
     "dot",
     "prolong",
     "redirect",
-    "relax",
     "relax_from_zero",
     "residual",
     "restrict",
     "search",
+    "sweep",
 ]

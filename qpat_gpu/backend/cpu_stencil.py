@@ -134,9 +134,17 @@ def residual(shape: Shape, weights: Array, shunt: Array, b: Array, x: Array, out
     _residual[x.size](*_layout(shape, weights), shunt, b, x, out)
 
 
-def relax(shape: Shape, weights: Array, inverse: Array, colour: int, b: Array, x: Array, out: Array) -> None:
-    """Gauss-Seidel on the red (+1) or black (-1) nodes. `inverse` is 1 / diagonal, signed by the node's colour."""
-    _relax[x.size](*_layout(shape, weights), inverse, inverse.dtype.type(colour), b, x, out)
+def sweep(
+    shape: Shape, weights: Array, inverse: Array, colour: int, count: int, b: Array, x: Array, spare: Array
+) -> None:
+    """`count` Gauss-Seidel sweeps of x, each over the red (+1) or black (-1) `colour` and then over the other.
+
+    `inverse` is 1 / diagonal, signed by the node's colour. Going through `spare` lets the loops vectorise.
+    """
+    relax, layout, first = _relax[x.size], _layout(shape, weights), inverse.dtype.type(colour)
+    for _ in range(count):
+        relax(*layout, inverse, first, b, x, spare)
+        relax(*layout, inverse, -first, b, spare, x)
 
 
 def relax_from_zero(shape: Shape, weights: Array, inverse: Array, b: Array, out: Array) -> None:

@@ -1,10 +1,10 @@
 """The default method: the simplest description of the tissue that explains the data.
 
-    edges     the start, from the image's edges
-    regions   one value per region; finished if no pattern is left in the residual
-    sharp     every node on its own under an edge-preserving penalty, which finds the edges that the start missed
-    regions   again, with those edges
-    smooth    every node on its own, with gradual changes allowed too
+edges     the start, from the image's edges
+regions   one value per region; finished if no pattern is left in the residual
+sharp     every node on its own under an edge-preserving penalty, which finds the edges that the start missed
+regions   again, with those edges
+smooth    every node on its own, with gradual changes allowed too
 """
 
 from __future__ import annotations
@@ -110,7 +110,9 @@ class Search:
 
     def _points(self) -> list[Unknowns]:
         tissue, exponents = self._problem.model.tissue, self.state.choices["prior_exponent"]
-        return [Unknowns.from_medium(p.medium, t, tissue, self._prior.tied) for p, t in zip(self._predictions, exponents)]
+        return [
+            Unknowns.from_medium(p.medium, t, tissue, self._prior.tied) for p, t in zip(self._predictions, exponents)
+        ]
 
     def _systems(self, misfits: list[Misfit], easing: Easing, prior: ScatteringPrior) -> Iterator[NewtonSystem]:
         points = self._points()
@@ -133,7 +135,9 @@ class Search:
         settled = not searching and fall < SETTLED and (stage == "sharp" or FIRST_STIFFNESS * easing < 2)
         following = stage
         if settled or step + 1 == MOST_STEPS[stage]:
-            following = "finish" if stage == "smooth" else "smooth" if self._settings.shape == "nodes" else "regions again"
+            following = (
+                "finish" if stage == "smooth" else "smooth" if self._settings.shape == "nodes" else "regions again"
+            )
         self._record(
             following,
             max(outcome.iterations for outcome in steps),
@@ -156,7 +160,9 @@ class Search:
             return
         self._predictions, fits = [fit.prediction for fit in regions.fits], regions.fits
         exponents = [fit.exponent(self._prior) for fit in fits]
-        self._record("done", 0, shape="regions", regions=fits[0].count, model_error=self._least_error, prior_exponent=exponents)
+        self._record(
+            "done", 0, shape="regions", regions=fits[0].count, model_error=self._least_error, prior_exponent=exponents
+        )
         misfits = self._misfits()
         spreads = list(map(region_spread, fits, misfits, regions.covariances)) if self._settings.uncertainty else []
         bulks = [fit.parameters[[0, fit.count]] for fit in fits]

@@ -87,7 +87,9 @@ def build_penalty(
     jump2 = wanted2 = mean([lattice.differences(point.contrast) ** 2 for point in points])
     contrasts = [point.contrast for point in points]
     if easing.search_widths:
-        contrasts = [c + _missing_contrast(*pair, easing.search_widths) for c, *pair in zip(contrasts, predictions, misfits)]
+        contrasts = [
+            c + _missing_contrast(*pair, easing.search_widths) for c, *pair in zip(contrasts, predictions, misfits)
+        ]
         steps = [lattice.differences(contrast) * links for contrast in contrasts]
         if not easing.allow_slopes:
             steps = [without_ramps(lattice, step, predictions[0].channel.point_spread) for step in steps]
@@ -99,7 +101,9 @@ def build_penalty(
 
     leverage = mean([point.leverage for point in points])
     leverage2 = xp.minimum(leverage, lattice.ahead(leverage)) ** 2
-    size = xp.sqrt(leverage2 * mean([lattice.differences(point.departure) ** 2 for point in points]) + DEPARTURE_FLAT**2)
+    size = xp.sqrt(
+        leverage2 * mean([lattice.differences(point.departure) ** 2 for point in points]) + DEPARTURE_FLAT**2
+    )
     departure_freedom = size * (1 + size / DEPARTURE_JUMP) / (DEPARTURE_STRENGTH * easing.departure_stiffness)
     # Two tissues that meet at a sharp edge need not obey the prior equally well.
     departure_freedom += jump2**3 / (jump2 + 0.3**2) ** 2

@@ -40,7 +40,9 @@ def _touching(model: LightModel, labels: Array, count: int) -> np.ndarray:
     return np.stack(np.divmod(to_host(xp.unique(xp.concatenate(codes))), count), axis=1)
 
 
-def _merged(pairs: np.ndarray, sizes: np.ndarray, values: np.ndarray, tolerances: np.ndarray, smallest: float) -> np.ndarray:
+def _merged(
+    pairs: np.ndarray, sizes: np.ndarray, values: np.ndarray, tolerances: np.ndarray, smallest: float
+) -> np.ndarray:
     """Each piece's region, after joining like neighbours and then giving each fragment to its likest one."""
     owner, sizes, values = np.arange(len(sizes)), sizes.astype(float), values.copy()
     while len(pairs):
@@ -93,4 +95,8 @@ def segment(predictions: list[Prediction]) -> tuple[Array, int] | None:
             joined = joined & (xp.abs(without_ramps(lattice, lattice.differences(field) * model.links)) < least)
     labels = xp.maximum(_pieces(model, joined) - 1, 0)
     count = int(labels.max()) + 1
-    return simplify(predictions[0].channel, labels, count, [p.medium for p in predictions]) if count <= MOST_PIECES else None
+    return (
+        simplify(predictions[0].channel, labels, count, [p.medium for p in predictions])
+        if count <= MOST_PIECES
+        else None
+    )

@@ -1,6 +1,6 @@
 """The sequential quadratic Hamiltonian method of Dey, Borzì and Roy. It minimises, within bounds,
 
-    J = integral of alpha / 2 sum (image - data)² + xi1 / 2 sigma² + gamma |sigma| + xi2 / 2 (D - 1 / (3 c mu))²
+J = integral of alpha / 2 sum (image - data)² + xi1 / 2 sigma² + gamma |sigma| + xi2 / 2 (D - 1 / (3 c mu))²
 """
 
 from __future__ import annotations

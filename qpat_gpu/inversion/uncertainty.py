@@ -85,5 +85,9 @@ def node_spread(system: NewtonSystem) -> Spread:
         force = xp.concatenate([*fields, _signs(system.scalar_rows[:, 0], seed + 4) @ system.scalar_rows])
         force += system.adjoint(system.curvature**0.5 * _signs(system.curvature, seed + 5))
         change = system.point.derivative(system.solve(force, 0.01, SAMPLE_ITERATIONS)[0])
-        squares = squares + xp.stack([change.absorption, share * change.absorption + (1 - share) * change.scattering]) ** 2
-    return _total(prediction, system.misfit, list(lattice.blur(squares / SAMPLES, 2.0, "nearest")), system.point.contrast)
+        squares = (
+            squares + xp.stack([change.absorption, share * change.absorption + (1 - share) * change.scattering]) ** 2
+        )
+    return _total(
+        prediction, system.misfit, list(lattice.blur(squares / SAMPLES, 2.0, "nearest")), system.point.contrast
+    )

@@ -12,10 +12,16 @@ from typing import IO
 from qpat_gpu.errors import InputError
 
 
+def _identity(path: Path) -> tuple[int, int]:
+    """The same for every name and link of one file."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    present = [path for path in inputs if path.exists()]
+    protected = {_identity(path) for path in inputs if path.exists()}
     for output in outputs:
-        if output.exists() and any(output.samefile(path) for path in present):
+        if output.exists() and _identity(output) in protected:
             raise InputError(f"{output} is an input, and inputs are never replaced. Choose another name with --out.")
 
 

@@ -71,14 +71,18 @@ def infer_axes(shape: tuple[int, ...], hints: Hints) -> str:
     if not likely and (hints.volumetric or len(long) < len(shape)):
         likely = [letters for letters in possible if "l" not in letters]
     if hints.standard:
-        likely = [letters for letters in likely if letters.removeprefix("w").removeprefix("l") in ("xy", "xyz")] or likely
+        likely = [
+            letters for letters in likely if letters.removeprefix("w").removeprefix("l") in ("xy", "xyz")
+        ] or likely
     # Two short axes are likelier to be wavelengths or frames, and lights, than a volume that is a few nodes thick.
     two_short = len(long) == 4 and sum(n <= THINNEST_VOLUME for n in long) == 2 and hints.wavelengths <= 1
     if len(likely) == 1 and (hints.grid or hints.dimensions or not two_short):
         return _with_singles(likely[0], shape)
     if not possible:
         remedy = f"one axis must hold the {hints.wavelengths} wavelengths" if hints.wavelengths > 1 else "see --axes"
-        raise InputError(f"An image of shape {shape} does not fit a 2D or 3D grid with at least 3 nodes a side; {remedy}.")
+        raise InputError(
+            f"An image of shape {shape} does not fit a 2D or 3D grid with at least 3 nodes a side; {remedy}."
+        )
     options = " or ".join(f"--axes {letters}" for letters in likely + [p for p in possible if p not in likely])
     raise InputError(
         f"An image of shape {shape} can be read in several ways. Name its axes with {options}, or another order of "

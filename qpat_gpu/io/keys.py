@@ -38,7 +38,9 @@ def find(source: Source, names: tuple[str, ...], near: str = "") -> Variable | N
         found = [variable for variable, value in zip(found, closeness) if value == max(closeness) or not near]
         if len(found) > 1:
             flag = "--variable" if not near else "--" + names[0].replace("_", "-")
-            raise InputError(f"Both {found[0].name!r} and {found[1].name!r} could be the {names[0]}. Settle it with {flag}.")
+            raise InputError(
+                f"Both {found[0].name!r} and {found[1].name!r} could be the {names[0]}. Settle it with {flag}."
+            )
         if found:
             return found[0]
     return None

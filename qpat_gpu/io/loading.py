@@ -116,11 +116,15 @@ def measurement_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measuremen
     for key in (key for key in ("pressure", *MAPS) if _is_image(values.get(key))):
         array = values[key]
         leading = array.shape[:2] if len(array) > 1 else array.shape[1:2]
-        values[key] = array.reshape(*(leading if key in ("pressure", "illumination") or max(leading) > 1 else ()), *grid)
+        values[key] = array.reshape(
+            *(leading if key in ("pressure", "illumination") or max(leading) > 1 else ()), *grid
+        )
     if np.size(values["spacing"]) == 1:
         values["spacing"] = np.repeat(values["spacing"], len(grid))
     if np.size(values["spacing"]) != len(grid):
-        raise InputError(f"spacing has {np.size(values['spacing'])} values, but the grid {tuple(grid)} has {len(grid)} axes.")
+        raise InputError(
+            f"spacing has {np.size(values['spacing'])} values, but the grid {tuple(grid)} has {len(grid)} axes."
+        )
     return Measurement(**values, _files=files)
 
 
@@ -140,8 +144,7 @@ def load(
     is logged to the logger "qpat_gpu".
     """
     files = [Path(one) for path in paths for one in (path if isinstance(path, list | tuple) else [path])]
-    selection = Selection(variable, axes, frame, decimal and checks.choice("decimal", decimal, ("point", "comma")))
-    reading = gather(files, selection, keys)
+    reading = gather(files, Selection(variable, axes, frame, decimal), keys)
     for note in reading.notes:
         _log.warning(note)
     return measurement_of(reading, input_files(files, keys))

@@ -42,7 +42,9 @@ def read(path: Path, stack: ExitStack) -> Source:
     )
     for extension in header.extensions:
         if extension.get_code() == 6:
-            ours = unstack_maps(extension.get_content(), lambda: np.ascontiguousarray(np.moveaxis(variable.read(), -1, 0)))
+            ours = unstack_maps(
+                extension.get_content(), lambda: np.ascontiguousarray(np.moveaxis(variable.read(), -1, 0))
+            )
             if ours:
                 return source_of("NIfTI", ours)
     return source_of("NIfTI", [variable], "image")

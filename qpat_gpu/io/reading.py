@@ -31,6 +31,12 @@ class Selection:
     frame: int | None = None
     decimal: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, "point", "comma"):
+            raise InputError(f"Unknown decimal {self.decimal!r}; choose point or comma.")
+        if not isinstance(self.frame, int | np.integer | None):
+            raise InputError(f"frame must be a whole number; found {self.frame!r}.")
+
 
 @dataclass
 class Reading:
@@ -124,7 +130,9 @@ def _set_grid(reading: Reading, spacing: Any, own_unit: str | None, unit: str | 
         reading.missing["--spacing H"] = "The distance between nodes is not in the file"
         spacing = None
     if own_unit == "?" and unit is None:
-        reading.missing["--length-unit mm|cm|m"] = f"The file gives the spacing {np.ravel(spacing).tolist()} with no unit"
+        reading.missing["--length-unit mm|cm|m"] = (
+            f"The file gives the spacing {np.ravel(spacing).tolist()} with no unit"
+        )
     reading.values["length_unit"] = unit = unit or "cm"
     if spacing is not None:
         factor = checks.CENTIMETRES[own_unit] / checks.CENTIMETRES[unit] if own_unit not in (None, "?") else 1

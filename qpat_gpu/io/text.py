@@ -61,7 +61,9 @@ def _split(lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
     if separator == ",":
         # In "1,5 2,5" it is the spaces that separate.
         spaced = [line.split() for line in sample if '"' not in line]
-        if spaced and all(len(cells) > 1 and all(_NUMBER.fullmatch(c.lower()) and c[-1] != "," for c in cells) for cells in spaced):
+        if spaced and all(
+            len(cells) > 1 and all(_NUMBER.fullmatch(c.lower()) and c[-1] != "," for c in cells) for cells in spaced
+        ):
             separator = None
     if separator is None:
         return [(number, [_cell(cell.strip('"')) for cell in line.split()]) for number, line in lines], None
@@ -130,7 +132,9 @@ def read_matrix(path: Path, decimal: str | None = None) -> tuple[np.ndarray, lis
     width = np.median([len(rows[k][1]) for k in data])
     first = next(k for k in data if 2 * len(rows[k][1]) > width)
     skipped = [number for number, _ in rows[:first] + rows[data[-1] + 1 :]]
-    notes = [f"Line(s) {', '.join(map(str, skipped[:8]))} hold no row of numbers, and were left out."] if skipped else []
+    notes = (
+        [f"Line(s) {', '.join(map(str, skipped[:8]))} hold no row of numbers, and were left out."] if skipped else []
+    )
     rows = _without_labels(rows[first : data[-1] + 1], notes)
     for number, cells in rows:
         if len(cells) != len(rows[0][1]):

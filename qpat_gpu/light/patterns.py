@@ -9,7 +9,9 @@ import numpy as np
 from qpat_gpu.errors import InputError
 from qpat_gpu.light.geometry import Geometry
 
-USAGE = "Write all, or a face such as x- or z+; add ,width=W[,centre=C] for a Gaussian beam and ,strength=S to scale it."
+USAGE = (
+    "Write all, or a face such as x- or z+; add ,width=W[,centre=C] for a Gaussian beam and ,strength=S to scale it."
+)
 
 
 def _options(description: str, parts: list[str]) -> dict[str, list[float]]:

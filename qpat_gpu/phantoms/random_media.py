@@ -121,7 +121,9 @@ def volume(rng: Generator) -> Phantom:
         (shape, (ABSORPTION * rng.uniform(3, 5), DIFFUSION * _log_uniform(rng, 0.6, 1.4)))
         for shape in scatter_ellipsoids(rng, 3, (0.9, 0.8, 0.7), (0.18, 0.3), round_ones=True)
     ]
-    return Phantom(piecewise(BACKGROUND, regions), {**KNOWN, "boundary": "robin"}, (1.0, 0.9, 0.8), cells=40, noise=0.03)
+    return Phantom(
+        piecewise(BACKGROUND, regions), {**KNOWN, "boundary": "robin"}, (1.0, 0.9, 0.8), cells=40, noise=0.03
+    )
 
 
 KINDS: dict[str, Callable[[Generator], Phantom]] = {

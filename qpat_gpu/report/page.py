@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import json
+from dataclasses import fields
 from html import escape
 from importlib import resources
 from os import PathLike
@@ -17,6 +18,7 @@ from qpat_gpu.io.atomic import atomically, refuse_overwriting
 from qpat_gpu.report.panels import Panel, busiest_node, panels_of
 from qpat_gpu.report.picture import draw_convergence
 from qpat_gpu.result import Result
+from qpat_gpu.settings import Settings
 
 MOST_BYTES = 30e6
 OUTSIDE = 255  # the byte that stands for no value
@@ -84,6 +86,8 @@ def save_report(result: Result, path: str | PathLike[str], title: str = "Reconst
     ) + (f" To keep this page small, the maps show one node in {stride} along each axis." if stride > 1 else "")
     warnings = "".join(f"<li>{escape(message)}</li>" for message in result.warnings)
     choices = {name: value for name, value in result.choices.items() if name != "fingerprint"}
+    foreign = {entry.name for entry in fields(Settings) if entry.metadata["group"] not in ("all", result.method)}
+    settings = {name: value for name, value in result.settings.items() if name not in foreign}
     page = f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -101,7 +105,7 @@ def save_report(result: Result, path: str | PathLike[str], title: str = "Reconst
 <div id="maps"></div>
 <div class="columns">
 <section><h2>Convergence</h2>{_convergence(result)}<h2>Chosen from the data</h2>{_table(choices)}</section>
-<section><h2>Settings</h2>{_table(result.settings)}</section>
+<section><h2>Settings</h2>{_table(settings)}</section>
 </div>
 <footer>qpat_gpu {escape(result.version)}</footer>
 <script type="application/json" id="data">{data}</script>

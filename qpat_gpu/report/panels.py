@@ -8,7 +8,7 @@ import numpy as np
 
 from qpat_gpu.result import Result
 
-PRESSURE_RANGE = 1e3
+PRESSURE_RANGE = 1e4
 # Where there is less blood than this share of the most, the saturation fades out.
 FAINT_BLOOD = 0.02
 

@@ -52,7 +52,9 @@ def _draw_profile(axes: Any, result: Result, node: tuple[int, ...], truth: dict[
     axes.plot(x, line(result.absorption), label="result")
     if truth is not None:
         axes.plot(x, line(truth["absorption"]), "k--", linewidth=1, label="truth")
-    axes.set(title=f"Absorption at y = {node[1] * result.spacing[1]:.3g} {unit}", xlabel=f"x ({unit})", ylabel=f"1/{unit}")
+    axes.set(
+        title=f"Absorption at y = {node[1] * result.spacing[1]:.3g} {unit}", xlabel=f"x ({unit})", ylabel=f"1/{unit}"
+    )
     axes.set_ylim(bottom=0)
     axes.legend(frameon=False)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import lru_cache
 from typing import Any
 
@@ -12,8 +13,8 @@ from qpat_gpu.solvers.lattice import Lattice, Stencil
 
 
 @lru_cache(maxsize=2)
-def _pattern(lattice: Lattice, backend: Backend) -> tuple[Array, Array, Array]:
-    """CSR row pointers and columns, and where each entry sits in (diagonal, weights) laid end to end."""
+def _pattern(lattice: Lattice, backend: Backend) -> tuple[Any, Array]:
+    """A CSR matrix of ones, and where each entry sits in (diagonal, weights) laid end to end."""
     size, node = lattice.size, np.arange(lattice.size)
     links = lattice.links(np.ones(size, bool))
     axes = list(enumerate(lattice.strides))
@@ -23,13 +24,17 @@ def _pattern(lattice: Lattice, backend: Backend) -> tuple[Array, Array, Array]:
     present, columns, sources = (np.stack(part, axis=1) for part in zip(*slots))
     pointers = np.r_[0, np.cumsum(present.sum(axis=1))]
     upload = backend.xp.asarray
-    return upload(pointers.astype(np.int32)), upload(columns[present].astype(np.int32)), upload(sources[present])
+    parts = backend.xp.ones(pointers[-1]), upload(columns[present].astype(np.int32)), upload(pointers.astype(np.int32))
+    return backend.sparse.csr_matrix(parts, shape=(size, size)), upload(sources[present])
 
 
 def assemble(stencil: Stencil) -> Any:
     """The CSR matrix of `stencil`, with ones on the diagonal at nodes outside the problem."""
-    backend, size = backend_of(stencil.shunt), stencil.lattice.size
-    pointers, columns, sources = _pattern(stencil.lattice, backend)
+    backend = backend_of(stencil.shunt)
+    pattern, sources = _pattern(stencil.lattice, backend)
     diagonal = stencil.diagonal()
     values = backend.xp.concatenate([diagonal + (diagonal == 0), -stencil.weights.reshape(-1)])
-    return backend.sparse.csr_matrix((values[sources], columns, pointers), shape=(size, size))
+    # Building a matrix makes the host wait for a GPU; sharing the pattern does not.
+    matrix = copy.copy(pattern)
+    matrix.data = values[sources]
+    return matrix

@@ -114,16 +114,10 @@ class Multigrid:
         shape, coarse_shape = self._lattices[depth].shape, self._lattices[depth + 1].shape
         x, spare, coarse_b = self._work[depth][0], self._work[depth][1], self._work[depth + 1][2]
         weights = level.stencil.weights
-
-        def sweep(first: int, count: int) -> None:
-            for _ in range(count):
-                kernels.relax(shape, weights, level.inverse, first, b, x, spare)
-                kernels.relax(shape, weights, level.inverse, -first, b, spare, x)
-
         kernels.relax_from_zero(shape, weights, level.inverse, b, x)
-        sweep(RED, level.sweeps - 1)
+        kernels.sweep(shape, weights, level.inverse, RED, level.sweeps - 1, b, x, spare)
         kernels.residual(shape, weights, level.stencil.shunt, b, x, spare)
         kernels.restrict(shape, coarse_shape, spare, coarse_b)
         kernels.prolong(shape, coarse_shape, self._cycle(depth + 1, coarse_b), x)
-        sweep(BLACK, level.sweeps)
+        kernels.sweep(shape, weights, level.inverse, BLACK, level.sweeps, b, x, spare)
         return x

@@ -1,0 +1,1 @@
+"""The command `qpat`: parse, call the public interface, print."""

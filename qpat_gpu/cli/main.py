@@ -1,0 +1,94 @@
+"""The commands and their exit status: 0 on success, 2 for input or options that cannot be used, 1 otherwise."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from argparse import ArgumentParser
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from qpat_gpu.cli import commands, inspection, options
+from qpat_gpu.errors import BackendError, InputError, QpatError, QpatWarning, TooLargeError
+from qpat_gpu.io.writing import WRITERS
+from qpat_gpu.phantoms.catalogue import PHANTOMS
+from qpat_gpu.version import __version__
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser("qpat", description="Absorption, scattering and blood oxygen from photoacoustic images.")
+    parser.add_argument("--version", action="version", version=f"qpat_gpu {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[[Any], int], summary: str, usage: str | None = None) -> ArgumentParser:
+        # An abbreviation would stop working once a later release adds a flag that starts the same.
+        sub = subparsers.add_parser(name, help=summary, description=summary, usage=usage, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    sub = command("demo", commands.demo, "simulate the paper's heart and lungs, reconstruct them and draw the result")
+    sub.add_argument("--out", type=Path, default=Path("qpat_demo.npz"), help="default: qpat_demo.npz")
+    options.add_method(sub)
+
+    sub = command("simulate", commands.simulate, "write a phantom's images, and its true maps beside them")
+    sub.add_argument("phantom", metavar="PHANTOM", help=", ".join(PHANTOMS))
+    sub.add_argument("--out", type=Path, required=True)
+    sub.add_argument("--cells", type=int, help="along the longest side")
+    sub.add_argument("--noise", type=float, help="as a share of each value")
+    sub.add_argument("--additive-noise", type=float, help="as a share of the peak")
+    sub.add_argument("--refinement", type=int, help="how many times finer the light is solved (default: 4, in 3D 2)")
+    sub.add_argument("--seed", type=int, default=0, help="of the noise and of a random phantom")
+    options.add_backend(sub)
+
+    usage = "%(prog)s FILE... --out RESULT [options]"
+    sub = command("reconstruct", commands.reconstruct, "recover the maps from one measurement", usage)
+    sub.add_argument(
+        "--out", type=Path, required=True, help=f"ends in {', '.join(WRITERS)}; a PNG and a report go beside it"
+    )
+    sub.add_argument("--resume", action="store_true", help="go on from the checkpoint beside the result")
+    _add_run(sub)
+
+    sub = command(
+        "inspect", inspection.inspect, "show what a file holds and how it will be read", "%(prog)s FILE... [options]"
+    )
+    options.add_reading(sub)
+
+    sub = command("batch", commands.batch, "reconstruct each file and frame", "%(prog)s FILE... --out FOLDER [options]")
+    sub.add_argument("--out", type=Path, required=True, metavar="FOLDER")
+    sub.add_argument("--format", choices=[ending[1:] for ending in WRITERS], default="npz", help="of the results")
+    sub.add_argument(
+        "--workers", type=int, metavar="N", help="local processes (default: as the cores and memory allow)"
+    )
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that shares this file system")
+    _add_run(sub)
+
+    sub = command("report", commands.report, "write the HTML report of a saved result")
+    sub.add_argument("result", type=Path, metavar="RESULT")
+    sub.add_argument("--out", type=Path, help="default: beside the result")
+
+    options.add_backend(command("check", commands.check, "test this installation, and print a report"))
+    return parser
+
+
+def _add_run(parser: ArgumentParser) -> None:
+    options.add_method(parser)
+    parser.add_argument("--no-report", action="store_true", help="write no PNG and no HTML")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.add_argument("--checkpoint-seconds", type=float, default=30.0, metavar="S", help="between checkpoints")
+    options.add_reading(parser)
+    options.add_settings(parser)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        # The commands print these themselves.
+        with warnings.catch_warnings(action="ignore", category=QpatWarning):
+            return int(arguments.run(arguments))
+    except (QpatError, OSError, MemoryError) as error:
+        print(f"qpat: error: {str(error) or 'out of memory. Crop the image or use a coarser grid.'}", file=sys.stderr)
+        return 2 if isinstance(error, InputError | BackendError | TooLargeError) else 1
+    except KeyboardInterrupt:
+        print("qpat: interrupted.", file=sys.stderr)
+        return 1

@@ -1,0 +1,127 @@
+"""The flags that several commands share, and the TOML file that can stand in for them."""
+
+from __future__ import annotations
+
+import tomllib
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from qpat_gpu.backend import BACKENDS
+from qpat_gpu.errors import InputError
+from qpat_gpu.io.reading import MAPS, Selection, file_reference
+from qpat_gpu.io.text import read_text
+from qpat_gpu.job import Job
+from qpat_gpu.measurement import BACKGROUNDS, KEYS
+from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
+
+SELECTION = tuple(entry.name for entry in fields(Selection))
+RUN = ("method", "backend", "device")
+_GROUPS = {"all": "settings of every method", "auto": "settings of --method auto", "sqh": "settings of --method sqh"}
+_KINDS: dict[str, dict[str, Any]] = {
+    "bounds": {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")},
+    "map": {"metavar": "FILE"},
+    "names": {"nargs": "+", "metavar": "NAME"},
+    "switch": {"action": BooleanOptionalAction},
+    "count": {"type": int, "metavar": "N"},
+}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def add_backend(parser: ArgumentParser) -> None:
+    parser.add_argument("--backend", choices=BACKENDS, help="where to compute (default: cpu)")
+    parser.add_argument("--device", type=int, metavar="N", help="which GPU")
+
+
+def add_method(parser: ArgumentParser) -> None:
+    parser.add_argument("--method", choices=METHODS, help="default: auto")
+    add_backend(parser)
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    parser.add_argument("--settings", type=Path, metavar="TOML", help="a file of these options; flags override it")
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--variable", metavar="NAME", help="the image to read")
+    add("--axes", metavar="ORDER", help="its axes, such as xyl: x, y, z, l (lights), w (wavelengths), f (frames)")
+    add("--frame", type=int, metavar="N", help="which frame, counted from 0")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark in text, where it is in doubt")
+    add = parser.add_argument_group("the measurement; each overrides the file").add_argument
+    add("--spacing", nargs="+", type=float, metavar="H", help="between nodes: one value, or one per axis")
+    add("--length-unit", metavar="UNIT", help="cm, mm, um or m, for every length and coefficient (default: cm)")
+    add("--wavelengths", nargs="+", type=float, metavar="NM")
+    add("--illumination", metavar="FILE", help="the lights as arrays; FILE:VARIABLE picks one variable")
+    add("--light", action="append", help="once per light: all, a face such as y-, or y-,width=W,centre=C,strength=S")
+    add("--boundary", choices=("dirichlet", "robin"), help="the light is the surface's fluence, or enters through it")
+    add("--refractive-index", type=float, metavar="N", help="of the tissue relative to its surroundings")
+    add("--mask", metavar="FILE|auto", help="where the tissue is")
+    add("--grueneisen", type=number_or_text, metavar="VALUE|FILE")
+    add("--transverse-decay", type=float, metavar="B", help="of the light out of a 2D slice")
+    for name in BACKGROUNDS:
+        add(_flag(name), nargs="+", type=float, metavar="VALUE", help="of the bulk: one value, or one per wavelength")
+    for name, meaning in (
+        ("collimated", "the light enters as a beam"),
+        ("calibrated", "the pressure's scale is known"),
+    ):
+        add(_flag(name), nargs="?", const="true", choices=("true", "false"), type=str.lower, help=meaning)
+        add(_flag(f"no_{name}"), dest=name, action="store_const", const="false", help=f"the same as --{name} false")
+
+
+def add_settings(parser: ArgumentParser) -> None:
+    groups = {name: parser.add_argument_group(title) for name, title in _GROUPS.items()}
+    for entry in fields(Settings):
+        kind, meaning = entry.metadata["kind"], entry.metadata["help"]
+        style = {"choices": kind} if isinstance(kind, tuple) else _KINDS.get(kind, {"type": float, "metavar": "X"})
+        default = "" if entry.default in (None, ()) else f" (default: {entry.default})"
+        groups[entry.metadata["group"]].add_argument(_flag(entry.name), help=meaning + default, **style)
+
+
+def _from_toml(path: Path) -> dict[str, Any]:
+    """Tables only group the options. Files that it names are looked for beside it first."""
+    try:
+        document = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
+    tables = [value for value in document.values() if isinstance(value, dict)]
+    entries = [entry for table in (document, *tables) for entry in table.items() if not isinstance(entry[1], dict)]
+    values = {name.strip().lower().replace("-", "_"): value for name, value in entries}
+    refuse_unknown(values, (*SELECTION, *RUN, *KEYS[1:], "light", *SETTING_NAMES), f"option in {path}:")
+    for name in values.keys() & {*MAPS, "initial_absorption", "initial_diffusion"}:
+        reference = file_reference(str(path.parent / values[name])) if isinstance(values[name], str) else None
+        if reference and reference[0].is_file():
+            values[name] = str(path.parent / values[name])
+    return values
+
+
+def _with_lights(options: dict[str, Any]) -> dict[str, Any]:
+    if "light" in options and "illumination" in options:
+        raise InputError("Give --light or --illumination, not both.")
+    return {"illumination" if name == "light" else name: value for name, value in options.items()}
+
+
+def job_of(arguments: Namespace) -> Job:
+    flags = {name: value for name, value in vars(arguments).items() if value is not None}
+    options = _with_lights(_from_toml(arguments.settings) if arguments.settings else {}) | _with_lights(flags)
+
+    def among(names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: options[name] for name in names if name in options}
+
+    return Job(
+        files=tuple(arguments.files),
+        selection=Selection(**among(SELECTION)),
+        keys=among(KEYS),
+        options=among(SETTING_NAMES),
+        settings_file=arguments.settings,
+        **among(RUN),
+    )

@@ -1,0 +1,115 @@
+"""One reconstruction from files to files, as the commands `reconstruct` and `batch` run it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu.io.atomic import check_writable, refuse_overwriting
+from qpat_gpu.io.loading import gather, input_files, measurement_of
+from qpat_gpu.io.reading import Selection, file_reference, read_map
+from qpat_gpu.io.writing import beside
+from qpat_gpu.measurement import Measurement
+from qpat_gpu.reconstruction import Interrupted, reconstruct
+from qpat_gpu.report.page import save_report
+from qpat_gpu.report.picture import save_picture
+from qpat_gpu.result import Result
+from qpat_gpu.settings import Settings
+
+STARTING_MAPS = ("initial_absorption", "initial_diffusion")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`keys` are the measurement's and `options` the settings', as the user gave them: arrays are still file names."""
+
+    files: tuple[Path, ...]
+    selection: Selection = Selection()
+    keys: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    settings_file: Path | None = None
+    method: str = "auto"
+    backend: str = "cpu"
+    device: int | None = None
+
+    def _starting_maps(self) -> dict[str, tuple[Path, str | None]]:
+        return {name: found for name in STARTING_MAPS if (found := file_reference(self.options.get(name)))}
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        spectra = [
+            Path(entry.partition("=")[2]) for entry in np.ravel(self.options.get("chromophores", [])) if "=" in entry
+        ]
+        others = [*(path for path, _ in self._starting_maps().values()), *spectra, self.settings_file]
+        return input_files([*self.files, *filter(None, others)], self.keys)
+
+    def read(self) -> tuple[Measurement, list[str]]:
+        """The measurement, and notes on how it was read."""
+        reading = gather(list(self.files), self.selection, self.keys)
+        return measurement_of(reading, self.inputs), reading.notes
+
+    def settings(self) -> Settings:
+        maps = {name: read_map(name.removeprefix("initial_"), *found) for name, found in self._starting_maps().items()}
+        return Settings(**self.options | maps)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """A result's file, and the files that go beside it."""
+
+    result: Path
+    with_report: bool = True
+    checkpoint_seconds: float = 30.0
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.result.with_name(f"{self.result.name}.checkpoint")
+
+    @property
+    def files(self) -> list[Path]:
+        pictures = [beside(self.result, ending) for ending in (".png", ".html")]
+        return [self.result, *(pictures if self.with_report else [])]
+
+    def check(self, inputs: Iterable[Path]) -> None:
+        refuse_overwriting([*self.files, self.checkpoint], inputs)
+        for path in self.files:
+            check_writable(path)
+
+    def write(self, result: Result, title: str, truth: dict[str, np.ndarray] | None = None) -> None:
+        result.save(self.result)
+        if self.with_report:
+            save_picture(result, self.files[1], truth)
+            save_report(result, self.files[2], title)
+
+
+def run_job(
+    job: Job,
+    measurement: Measurement,
+    settings: Settings,
+    outputs: Outputs,
+    resume: bool,
+    progress: Callable[[int, str, float], None] | None = None,
+) -> Result:
+    """Reconstruct and write. After Ctrl-C the best result so far is written, and the checkpoint stays."""
+    try:
+        result = reconstruct(
+            measurement,
+            job.method,
+            job.backend,
+            device=job.device,
+            settings=settings,
+            progress=progress,
+            checkpoint=outputs.checkpoint,
+            checkpoint_seconds=outputs.checkpoint_seconds,
+            resume=resume,
+        )
+    except Interrupted as stop:
+        stop.result.save(outputs.result)
+        raise
+    outputs.write(result, ", ".join(path.name for path in job.files))
+    outputs.checkpoint.unlink(missing_ok=True)
+    return result
