@@ -29,6 +29,8 @@ class Backend:
     """Iterations between two looks at a residual, each of which makes the host wait for the device."""
     coarsest_nodes: int
     """Multigrid inverts a grid of this size densely."""
+    revisited_nodes: int
+    """It visits a coarse grid twice only if that is larger than this, and so repays the calls."""
     factorise: Callable[[Shape, Array, Array], Callable[[Array], Array]] | None = None
     """(shape, weights, shunt) to a direct solver, where the device has one."""
 

@@ -25,6 +25,7 @@ class CpuBackend(Backend):
     kernels = cpu_kernels
     check_interval = 1
     coarsest_nodes = 64
+    revisited_nodes = 2000
     factorise = staticmethod(cpu_cholesky.factorise)
 
     def free_memory(self) -> int:

@@ -23,6 +23,7 @@ class GpuBackend(Backend):
     name = "gpu"
     check_interval = 4
     coarsest_nodes = 512
+    revisited_nodes = 100_000
 
     def __init__(self, cupy: Any, device: int) -> None:
         self.xp, self._device = cupy, device

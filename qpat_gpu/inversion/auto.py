@@ -11,8 +11,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import repeat
 from math import exp
-from typing import Any
+from typing import Any, NamedTuple
 
 from qpat_gpu.backend import Array
 from qpat_gpu.errors import InputError
@@ -30,13 +31,25 @@ from qpat_gpu.inversion.state import State
 from qpat_gpu.inversion.uncertainty import Spread, node_spread, region_spread
 from qpat_gpu.inversion.unknowns import Unknowns
 
-FIRST_STIFFNESS = 100.0
-# Steps that look for missing structure; the stage then settles without looking.
-SEARCHING_STEPS = {"sharp": 4, "smooth": 6}
-MOST_STEPS = {"sharp": 6, "smooth": 30}
+
+class Plan(NamedTuple):
+    """One Newton step. The scattering stays near its prior until the absorption has explained what it can."""
+
+    departure_stiffness: float
+    searching: bool  # for structure that is missing
+    inner_iterations: int
+
+
+# A rough early step lets absorption fade into an inclusion in place of the light, and later steps hardly undo that.
+PLANS = {
+    "sharp": [*(Plan(s, True, 16) for s in (100, 50, 25)), Plan(12, True, 10), Plan(6, False, 10), Plan(3, False, 10)],
+    "smooth": [*(Plan(s, True, 25) for s in (1000, 500, 200, 50)), Plan(10, True, 16), Plan(3, False, 12)]
+    + [Plan(1, False, 12)] * 24,
+}
 SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # A stage has settled when a step lowers the objective by less than this per value in the data.
 SETTLED = 2e-3
+EDGELESS_PATTERN = 5.0
 SAMPLING = Easing(0.3, 0.1, (), True)
 
 
@@ -62,7 +75,7 @@ class Search:
         stage = self.state.stage
         if stage == "finish":
             self._finish_nodes()
-        elif stage in SEARCHING_STEPS:
+        elif stage in PLANS:
             self._newton_step(stage)
         else:
             self._try_regions(last=stage == "regions again")
@@ -121,20 +134,20 @@ class Search:
 
     def _newton_step(self, stage: str) -> None:
         step, misfits = self.state.choices["stage_steps"], self._misfits()
-        searching, easing = step < SEARCHING_STEPS[stage], 0.5 ** (step if stage == "sharp" else max(step - 2, 0))
-        # The scattering stays near its prior until the absorption has explained what it can.
-        stiffness = max(FIRST_STIFFNESS * easing, 1) * max(_mean_square(self._predictions, misfits), 1)
-        plan = Easing(1.0, stiffness, SEARCH_WIDTHS[stage] if searching else (), stage == "smooth")
+        plan = PLANS[stage][step]
+        stiffness = plan.departure_stiffness * max(_mean_square(self._predictions, misfits), 1)
+        easing = Easing(1.0, stiffness, SEARCH_WIDTHS[stage] if plan.searching else (), stage == "smooth")
         # Each system is dropped before the next is built.
-        steps = list(map(NewtonSystem.step, self._systems(misfits, plan, self._prior)))
+        systems = self._systems(misfits, easing, self._prior)
+        steps = list(map(NewtonSystem.step, systems, repeat(plan.inner_iterations)))
         self._predictions = [outcome.prediction for outcome in steps]
         floor = self.state.choices["model_error"]
         if self._settings.model_error is None:
             floor = max(next_floor(p, misfit, floor) for p, misfit in zip(self._predictions, misfits))
         fall = sum(outcome.fall for outcome in steps) / sum(p.image.size for p in self._predictions)
-        settled = not searching and fall < SETTLED and (stage == "sharp" or FIRST_STIFFNESS * easing < 2)
+        settled = fall < SETTLED and plan == PLANS[stage][-1]
         following = stage
-        if settled or step + 1 == MOST_STEPS[stage]:
+        if settled or step + 1 == len(PLANS[stage]):
             following = (
                 "finish" if stage == "smooth" else "smooth" if self._settings.shape == "nodes" else "regions again"
             )
@@ -156,7 +169,9 @@ class Search:
             if regions is not None and not last and regions.fits[0].count > 1:
                 fitted = [fit.prediction for fit in regions.fits]
                 self._predictions = min(self._predictions, fitted, key=self._plain_misfit)
-            self._record("smooth" if last else "sharp", 0)
+            # With no edge to refine, a sharp fit would only bend the scattering to explain a smooth absorption.
+            edgeless = regions is not None and regions.fits[0].count == 1 and regions.pattern > EDGELESS_PATTERN
+            self._record("smooth" if last or (edgeless and self._settings.shape is None) else "sharp", 0)
             return
         self._predictions, fits = [fit.prediction for fit in regions.fits], regions.fits
         exponents = [fit.exponent(self._prior) for fit in fits]
@@ -173,7 +188,7 @@ class Search:
         # Scattering that was held is still unknown, so the samples let it vary.
         systems = self._systems(misfits, SAMPLING, ScatteringPrior(self._prior.exponent, False, False))
         spreads = list(map(node_spread, systems)) if self._settings.uncertainty else []
-        reason = "the objective settled" if settled else f"the objective still fell after {MOST_STEPS['smooth']} steps"
+        reason = "the objective settled" if settled else f"the objective still fell after {len(PLANS['smooth'])} steps"
         self._conclude(spreads, [point.scalars[:2] for point in self._points()], reason, settled)
 
     def _conclude(self, spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any) -> None:

@@ -17,8 +17,7 @@ from qpat_gpu.solvers.conjugate_gradients import truncated_cg
 from qpat_gpu.solvers.lattice import Stencil
 from qpat_gpu.solvers.linear import LinearSolver
 
-# A rough step lets absorption fade into an inclusion in place of the light, and later steps hardly undo that.
-FORCING, MOST_ITERATIONS = 0.02, 16
+FORCING = 0.01
 DEPARTURE_MASS = 0.3
 
 
@@ -96,10 +95,10 @@ class NewtonSystem:
         energy += ((self.scalar_rows @ x.scalars - self._scalar_targets) ** 2).sum()
         return float(self.misfit.costs(prediction.image).sum() + energy / 2)
 
-    def step(self) -> Step:
+    def step(self, most_iterations: int) -> Step:
         channel = self.prediction.channel
         gradient = self.adjoint(self._by_image) + self._penalty_gradient(self.point.vector, self._scalar_targets)
-        direction, iterations = self.solve(-gradient, FORCING, MOST_ITERATIONS)
+        direction, iterations = self.solve(-gradient, FORCING, most_iterations)
         before = self.objective(self.point, self.prediction)
         length = 1 / max(1.0, float(abs(direction[-SCALARS:]).max()))
         for _ in range(5):

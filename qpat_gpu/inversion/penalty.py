@@ -18,8 +18,8 @@ from qpat_gpu.light.model import LightModel
 STRENGTH = 1.0
 JUMP, FLAT = 3.0, 0.03  # in units of the noise
 MOST_NOISE = 0.3
-DEPARTURE_STRENGTH = 1.0
-DEPARTURE_JUMP, DEPARTURE_FLAT = 0.5, 0.003  # in log scattering
+DEPARTURE_STRENGTH = 2.0
+DEPARTURE_JUMP, DEPARTURE_FLAT = 0.25, 0.003  # in log scattering
 # Where the data say nothing, each node leans toward the bulk.
 PULL, LEAST_PULL = 0.02, 1e-3
 SIGNIFICANCE = 3.0

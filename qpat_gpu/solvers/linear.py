@@ -11,8 +11,8 @@ from qpat_gpu.solvers.multigrid import Multigrid
 
 SOLVERS = ("auto", "multigrid", "sparse", "direct")
 # The 2D grids up to which a factorisation measures faster than multigrid, for a few solves and for dozens.
-DIRECT_NODES_FEW_SOLVES = 4_000
-DIRECT_NODES_MANY_SOLVES = 300_000
+DIRECT_NODES_FEW_SOLVES = 20_000
+DIRECT_NODES_MANY_SOLVES = 40_000
 
 
 class LinearSolver:
@@ -51,7 +51,7 @@ class LinearSolver:
         return x
 
     def approximate(self, b: Array) -> Array:
-        """One application of the factorisation or of the V-cycle: a symmetric, positive stand-in for A⁻¹."""
+        """One application of the factorisation or of the multigrid cycle: a symmetric, positive stand-in for A⁻¹."""
         if self.kind == "direct":
             return self._inverse(b)
         xp = self._backend.xp

@@ -1,4 +1,4 @@
-"""A symmetric multigrid V-cycle in single precision, for use as a preconditioner.
+"""A symmetric multigrid cycle in single precision, for use as a preconditioner.
 
 Coarse nodes are blocks of two fine nodes a side, so every level keeps the five- or seven-point stencil and any grid
 size, mask and coefficient is handled by the same four kernels. Red-black Gauss-Seidel smooths.
@@ -14,8 +14,10 @@ from qpat_gpu.solvers.lattice import Lattice, Stencil
 RED, BLACK = 1, -1
 # An axis is halved only if its spacing is near the finest: a point smoother does not smooth along weak links.
 ANISOTROPY_LIMIT = 1.45
-# Coarse levels are cheap, and extra sweeps there keep the iteration count from growing with the grid.
-SWEEPS = (1, 2, 3, 4)
+# Levels this much smaller than the grid are cheap. Visiting each twice keeps the iteration count from growing with
+# the grid or the contrast. Levels too small to repay their calls get more sweeps instead.
+REVISIT_RATIO = 6
+SWEEPS_OF_SMALL_LEVELS = 3
 
 
 def _coarser_lattice(lattice: Lattice) -> Lattice:
@@ -78,6 +80,7 @@ class _Level:
     stencil: Stencil
     inverse: Array
     sweeps: int
+    twice: bool
 
 
 class Multigrid:
@@ -90,8 +93,11 @@ class Multigrid:
         current = Stencil(stencil.lattice, stencil.weights.astype(single), stencil.shunt.astype(single), leak)
         self._levels: list[_Level] = []
         while not self._levels or current.lattice.size > self._backend.coarsest_nodes:
-            sweeps = SWEEPS[min(len(self._levels), len(SWEEPS) - 1)]
-            self._levels.append(_Level(current, _signed_inverse(current), sweeps))
+            size = current.lattice.size
+            cheap = size * REVISIT_RATIO < stencil.lattice.size
+            twice = cheap and size > self._backend.revisited_nodes
+            sweeps = SWEEPS_OF_SMALL_LEVELS if cheap and not twice else 1
+            self._levels.append(_Level(current, _signed_inverse(current), sweeps, twice))
             current = _coarsen(current)
         self._lattices = [level.stencil.lattice for level in self._levels] + [current.lattice]
         self._coarsest_inverse = _dense_inverse(current)
@@ -107,17 +113,18 @@ class Multigrid:
             ]
         return self._cycle(0, residual)
 
-    def _cycle(self, depth: int, b: Array) -> Array:
+    def _cycle(self, depth: int, b: Array, again: bool = False) -> Array:
         if depth == len(self._levels):
             return b @ self._coarsest_inverse
         kernels, level = self._backend.kernels, self._levels[depth]
         shape, coarse_shape = self._lattices[depth].shape, self._lattices[depth + 1].shape
         x, spare, coarse_b = self._work[depth][0], self._work[depth][1], self._work[depth + 1][2]
         weights = level.stencil.weights
-        kernels.relax_from_zero(shape, weights, level.inverse, b, x)
-        kernels.sweep(shape, weights, level.inverse, RED, level.sweeps - 1, b, x, spare)
+        if not again:
+            kernels.relax_from_zero(shape, weights, level.inverse, b, x)
+        kernels.sweep(shape, weights, level.inverse, RED, level.sweeps - (not again), b, x, spare)
         kernels.residual(shape, weights, level.stencil.shunt, b, x, spare)
         kernels.restrict(shape, coarse_shape, spare, coarse_b)
         kernels.prolong(shape, coarse_shape, self._cycle(depth + 1, coarse_b), x)
         kernels.sweep(shape, weights, level.inverse, BLACK, level.sweeps, b, x, spare)
-        return x
+        return self._cycle(depth, b, again=True) if level.twice and not again else x
