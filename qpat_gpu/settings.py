@@ -36,12 +36,12 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         if bounds[0] > bounds[1]:
             raise InputError(f"{name} are crossed: the lower, {bounds[0]:g}, is above the upper, {bounds[1]:g}.")
         return tuple(bounds)
-    number = checks.positive_number(name, value, zero_allowed=kind in ("weight", "share"))
+    number = checks.positive_number(name, value, zero_allowed=kind in ("weight", "share", "steps"))
     if kind == "share" and number > 1:
         raise InputError(f"{name} must lie between 0 and 1; found {number:g}.")
-    if kind == "count" and number % 1:
+    if kind in ("count", "steps") and number % 1:
         raise InputError(f"{name} must be a whole number; found {number:g}.")
-    return int(number) if kind == "count" else number
+    return int(number) if kind in ("count", "steps") else number
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Settings:
     initial_absorption: Any = _setting("all", "map", None, "your own starting map of absorption")
     initial_diffusion: Any = _setting("all", "map", None, "your own starting map of diffusion")
     start: str = _setting("all", ("edges", "flat"), "edges", "where the iteration starts; fixed-point starts flat")
-    max_iterations: int = _setting("all", "count", 200, "the most steps to take")
+    max_iterations: int = _setting("all", "steps", 200, "the most steps to take; 0 returns the start")
     edge_width: float = _setting(
         "all", "share", 0.125, "in nodes, of an edge in D, for auto and the start: 0 is the harmonic mean, 1 arithmetic"
     )

@@ -7,15 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from qpat_gpu.checks import CENTIMETRES
+from qpat_gpu.inversion.noise import negative_level
 from qpat_gpu.inversion.priors import EXPONENT, EXPONENT_SPREAD
 from qpat_gpu.inversion.problem import TYPICAL_SCATTERING
 from qpat_gpu.measurement import BACKGROUNDS, Measurement
 from qpat_gpu.result import Result
 
-TISSUE_SCATTERING = (2.0, 70.0)  # reduced, per cm: the range of soft tissues, with a margin
-TISSUE_ABSORPTION = (0.005, 5.0)
+# Per cm: what soft tissues have in the near infrared, with a margin.
+TISSUE_RANGES = {"reduced scattering": (2.0, 70.0), "absorption": (0.005, 5.0)}
+LEAST_FADING = 0.4
 LEAST_SCATTERING_RATIO = 3.0
 FEWEST_FREE_PATHS = 5.0
+MOST_NEGATIVE = 0.1  # of the peak
 DISAGREEMENT = 1.15
 
 
@@ -33,6 +36,12 @@ def _fit(result: Result) -> Iterator[str]:
         yield (
             f"The fit is far above the noise: {unexplained:.0%} of an image is off by more than 3 standard deviations. "
             "Look at the residual, and check the mask, the light, the boundary and whether the scale is --calibrated."
+        )
+    images = _in_tissue(result, result.pressure)
+    if any(negative_level(image) > MOST_NEGATIVE * np.nanquantile(image, 0.99) for image in images):
+        yield (
+            "The image has large negative values, which absorbed light cannot give. A band-limited reconstruction such "
+            "as delay-and-sum loses the slow fading that this method measures: use a model-based image."
         )
     dark = float((_in_tissue(result, result.visibility) < 0.5).mean(axis=1).max())
     if dark > 0.01:
@@ -55,19 +64,20 @@ def _physics(result: Result) -> Iterator[str]:
             f"Light is not diffuse in {share:.0%} of the tissue: it scatters too little there for the diffusion model "
             "to hold. If that part is water or a coupling medium, leave it out with --mask."
         )
-    fitted = "absorption" if result.choices["scattering_assumed"] else "reduced scattering"
-    values, (low, high) = (absorption, TISSUE_ABSORPTION) if fitted == "absorption" else (scattering, TISSUE_SCATTERING)
-    bulk = float(np.median(values))
-    if fitted == "absorption" and bulk < low:
+    bulk = {"absorption": float(np.median(absorption)), "reduced scattering": float(np.median(scattering))}
+    fading = np.sqrt(3 * bulk["absorption"] * sum(bulk.values()))
+    unusual = [name for name, (low, high) in TISSUE_RANGES.items() if not low <= bulk[name] <= high]
+    if fading < LEAST_FADING:
         yield (
-            f"Light is not diffuse here: it fades by only {np.sqrt(3 * bulk * TYPICAL_SCATTERING):.2g} per cm, slower "
-            "than in any tissue and as it would in water, so the diffusion model does not hold. Give the tissue with "
-            f"--mask. If it is all tissue, check for a mix-up of mm and cm: the spacing is read in {result.length_unit}."
+            f"Light is not diffuse here: it fades by only {fading:.2g} per cm, as in water and in no tissue, so the "
+            "diffusion model does not hold. Give the tissue with --mask. If it is all tissue, check for a mix-up of mm "
+            f"and cm: lengths are read in {result.length_unit}."
         )
-    elif not low <= bulk <= high:
+    elif unusual:
+        low, high = TISSUE_RANGES[unusual[0]]
         yield (
-            f"The bulk's {fitted} comes out at {bulk:.3g} per cm, where tissue has {low:g} to {high:g}. That suggests a "
-            f"mix-up of mm and cm: check that the spacing and every coefficient are in {result.length_unit}."
+            f"The bulk's {unusual[0]} comes out at {bulk[unusual[0]]:.3g} per cm, where tissue has {low:g} to {high:g}. "
+            f"That suggests a mix-up of mm and cm: check that all lengths and coefficients are in {result.length_unit}."
         )
     exponents = result.choices["prior_exponent"] if result.choices.get("shape") == "nodes" else []
     if result.settings["prior_exponent"] is None and any(abs(t - EXPONENT) > 4 * EXPONENT_SPREAD for t in exponents):

@@ -68,10 +68,15 @@ def search(backend: str) -> None:
     terms = rng.uniform(0.01, 0.1, (5, 101**2)) * [[10], [-10], [1], [10], [1]]
     absorptions, diffusions = np.linspace(0.03, 1.03, 101), np.linspace(0.003, 0.1, 101)
     on_device = upload(absorptions), upload(terms)
-    calls = [lambda: tensor_search(constants, absorptions, diffusions, terms), lambda: fused_search(constants, *on_device)]
+    calls = [
+        lambda: tensor_search(constants, absorptions, diffusions, terms),
+        lambda: fused_search(constants, *on_device),
+    ]
     tensor, fused = best_times(backend, 3, *calls)
     fused = min(fused, *best_times(backend, 20, calls[1]))
-    print(f"101² nodes, 101² candidates: NumPy tensor {tensor:.3f} s, fused {1e3 * fused:.2f} ms: {tensor / fused:.0f} times")
+    print(
+        f"101² nodes, 101² candidates: NumPy tensor {tensor:.3f} s, fused {1e3 * fused:.2f} ms: {tensor / fused:.0f} times"
+    )
 
 
 def _compare_solvers(backend: str, shape: Shape) -> None:
@@ -89,7 +94,9 @@ def _compare_solvers(backend: str, shape: Shape) -> None:
         qpat.solve_fluence(**problem, rtol=RTOL, backend=backend)
 
     # SuperLU is left out in 3D, where its factors alone would take tens of gigabytes.
-    peers = {"PyAMG": with_pyamg} | ({"SuperLU": lambda: superlu(matrix.tocsc()).solve(sources.T)} if len(shape) == 2 else {})
+    peers = {"PyAMG": with_pyamg} | (
+        {"SuperLU": lambda: superlu(matrix.tocsc()).solve(sources.T)} if len(shape) == 2 else {}
+    )
     times = best_times(backend, 2, ours, ours, *peers.values())
     own, others = min(times[:2]), ", ".join(f"{name} {seconds:.2f} s" for name, seconds in zip(peers, times[2:]))
     print(f"{shape}: solve_fluence {own:.3f} s, {others}: {min(times[2:]) / own:.1f} times")
@@ -114,7 +121,9 @@ def bandwidth(backend: str) -> None:
 def _growth(label: str, backend: str, sizes: list[int], calls: list[Callable[[], Any]]) -> None:
     small, large = best_times(backend, 4, *calls)
     growth = large / small * 10 * sizes[0] / sizes[1]
-    print(f"{label}: {sizes[0]:,} nodes {small:.3f} s, {sizes[1]:,} nodes {large:.3f} s: {growth:.1f} times per tenfold")
+    print(
+        f"{label}: {sizes[0]:,} nodes {small:.3f} s, {sizes[1]:,} nodes {large:.3f} s: {growth:.1f} times per tenfold"
+    )
 
 
 def scaling(backend: str) -> None:
@@ -135,7 +144,9 @@ def reconstruction(backend: str) -> None:
         scan = qpat.simulate(phantom, 100 if phantom != "vessels" else 123).measurement
         calls: list[Any] = [lambda s=scan, m=method: qpat.reconstruct(s, m, backend), *[lambda: superlu(matrix)] * 5]
         own, *units = best_times(backend, 3, *calls)
-        print(f"{method:4} on {phantom:9} {scan.grid}: {own:.2f} s, {own / min(units):.0f} factorisations of {1e3 * min(units):.1f} ms")
+        print(
+            f"{method:4} on {phantom:9} {scan.grid}: {own:.2f} s, {own / min(units):.0f} factorisations of {1e3 * min(units):.1f} ms"
+        )
 
 
 def _solve_large(backend: str) -> None:

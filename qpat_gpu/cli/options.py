@@ -25,6 +25,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "names": {"nargs": "+", "metavar": "NAME"},
     "switch": {"action": BooleanOptionalAction},
     "count": {"type": int, "metavar": "N"},
+    "steps": {"type": int, "metavar": "N"},
 }
 
 

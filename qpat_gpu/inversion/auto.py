@@ -18,14 +18,15 @@ from typing import Any, NamedTuple
 from qpat_gpu.backend import Array
 from qpat_gpu.errors import InputError
 from qpat_gpu.inversion.bulk import fit_bulk
-from qpat_gpu.inversion.forward import Medium, Prediction, diffusion_of, through_scanner
+from qpat_gpu.inversion.forward import Medium, Prediction, diffusion_of, through_scanner, within_bounds
 from qpat_gpu.inversion.misfit import Misfit
 from qpat_gpu.inversion.model_error import LEAST_ERROR, model_error, next_floor
 from qpat_gpu.inversion.newton import NewtonSystem
 from qpat_gpu.inversion.penalty import Easing, build_penalty
-from qpat_gpu.inversion.piecewise import PATTERN_LIMIT, fit_regions
+from qpat_gpu.inversion.piecewise import PATTERN_LIMIT, fit_regions, with_stated_bulk
 from qpat_gpu.inversion.priors import ScatteringPrior, scattering_prior
-from qpat_gpu.inversion.problem import Problem
+from qpat_gpu.inversion.problem import Channel, Problem
+from qpat_gpu.inversion.regions import painted
 from qpat_gpu.inversion.start import find_start
 from qpat_gpu.inversion.state import State
 from qpat_gpu.inversion.uncertainty import Spread, node_spread, region_spread
@@ -50,13 +51,23 @@ SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # A stage has settled when a step lowers the objective by less than this per value in the data.
 SETTLED = 2e-3
 EDGELESS_PATTERN = 5.0
-SAMPLING = Easing(0.3, 0.1, (), True)
+SAMPLING = Easing(8.0, (), True)
 
 
 def _mean_square(predictions: list[Prediction], misfits: list[Misfit]) -> float:
     """Twice the mean loss: about 1 when the residual is as large as the noise and the model's error together."""
     total = sum(misfit.costs(p.image).sum() for misfit, p in zip(misfits, predictions))
     return float(2 * total / sum(p.channel.valid.sum() for p in predictions))
+
+
+def _maps(channels: list[Channel], media: list[Medium]) -> dict[str, Any]:
+    """The coefficients at the scanner's resolution: finer detail is only the prior's."""
+    maps: dict[str, Any] = {"absorption": [], "diffusion": []}
+    for channel, medium in zip(channels, media):
+        absorption, scattering = (channel.model.backend.xp.exp(field) for field in medium[:2])
+        maps["absorption"].append(through_scanner(channel, absorption))
+        maps["diffusion"].append(through_scanner(channel, diffusion_of(channel, absorption, scattering)))
+    return maps
 
 
 class Search:
@@ -107,13 +118,11 @@ class Search:
     def _record(self, next_stage: str, inner_iterations: int, **choices: Any) -> None:
         predictions, xp = self._predictions, self._problem.model.backend.xp
         memory = {name: [xp.asarray(getattr(p.medium, name)) for p in predictions] for name in Medium._fields}
-        if predictions[0].channel.point_spread:
-            memory["image"] = [p.image for p in predictions]
+        memory["image"] = [p.image for p in predictions]
         misfit = self._plain_misfit(predictions)
         self.state = replace(
             self.state.logged(objective=misfit, stage=self.state.stage, inner_iterations=inner_iterations),
-            absorption=[through_scanner(p.channel, p.absorption) for p in predictions],
-            diffusion=[through_scanner(p.channel, p.diffusion) for p in predictions],
+            **_maps([p.channel for p in predictions], [p.medium for p in predictions]),
             fluence=[p.fluence for p in predictions],
             scale=[float(xp.exp(scale)) for scale in memory["scale"]],
             stage=next_stage,
@@ -136,7 +145,7 @@ class Search:
         step, misfits = self.state.choices["stage_steps"], self._misfits()
         plan = PLANS[stage][step]
         stiffness = plan.departure_stiffness * max(_mean_square(self._predictions, misfits), 1)
-        easing = Easing(1.0, stiffness, SEARCH_WIDTHS[stage] if plan.searching else (), stage == "smooth")
+        easing = Easing(stiffness, SEARCH_WIDTHS[stage] if plan.searching else (), stage == "smooth")
         # Each system is dropped before the next is built.
         systems = self._systems(misfits, easing, self._prior)
         steps = list(map(NewtonSystem.step, systems, repeat(plan.inner_iterations)))
@@ -180,7 +189,10 @@ class Search:
         )
         misfits = self._misfits()
         spreads = list(map(region_spread, fits, misfits, regions.covariances)) if self._settings.uncertainty else []
-        bulks = [fit.parameters[[0, fit.count]] for fit in fits]
+        final = [with_stated_bulk(fit) for fit in fits]
+        media = [within_bounds(fit.channel, painted(fit.labels, values)) for fit, values in zip(fits, final)]
+        self.state = replace(self.state, **_maps([fit.channel for fit in fits], media))
+        bulks = [values[[0, fits[0].count]] for values in final]
         self._conclude(spreads, bulks, "a few uniform regions explain the data", True, regions=[regions.labels])
 
     def _finish_nodes(self) -> None:

@@ -21,6 +21,12 @@ def _roughness(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.abs(rough.reshape(-1)[usable]), np.abs(level.reshape(-1)[usable])
 
 
+def negative_level(image: np.ndarray) -> float:
+    """The size of Gaussian noise that would give the image's negative values, or zero if it has hardly any."""
+    negative = image[image < 0]
+    return float(-MAD_TO_SIGMA * np.median(negative)) if negative.size > 0.02 * np.isfinite(image).sum() else 0.0
+
+
 def estimate_noise(image: np.ndarray) -> tuple[float, float]:
     """(relative, additive) for one image with NaN outside the tissue.
 
@@ -41,4 +47,7 @@ def estimate_noise(image: np.ndarray) -> tuple[float, float]:
     # Additive noise is claimed only where it explains the bands clearly better than relative noise alone.
     best = int(np.argmin(misfit)) if misfit.min() < 0.75 * misfit[0] else 0
     relative = float(np.exp(fitted[best]))
-    return relative, float(relative * knees[best, 0]) if best else 0.0
+    additive = float(relative * knees[best, 0]) if best else 0.0
+    # Smooth noise hides from differences, but absorbed energy is never negative.
+    negative = negative_level(image)
+    return relative, negative if negative > 2 * additive else additive

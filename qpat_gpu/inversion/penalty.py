@@ -29,7 +29,6 @@ SLOPE_FREEDOM = 30.0
 class Easing(NamedTuple):
     """How far one step departs from the final penalty."""
 
-    contrast_stiffness: float = 1.0
     departure_stiffness: float = 1.0
     search_widths: tuple[float, ...] = ()
     """Look for missing structure in the residual at these widths, in nodes, and let it in."""
@@ -95,7 +94,7 @@ def build_penalty(
             steps = [without_ramps(lattice, step, predictions[0].channel.point_spread) for step in steps]
         wanted2 = xp.maximum(jump2, mean([step**2 for step in steps]))
     size = xp.sqrt(wanted2 + (FLAT * noise) ** 2)
-    freedom = size * (noise / easing.contrast_stiffness + size / JUMP) / STRENGTH
+    freedom = size * (noise + size / JUMP) / STRENGTH
     if easing.allow_slopes:
         freedom += SLOPE_FREEDOM * mean([_smooth_slopes(model, contrast, noise) for contrast in contrasts])
 

@@ -12,7 +12,6 @@ from qpat_gpu.inversion.forward import Medium, Prediction
 from qpat_gpu.inversion.misfit import Misfit
 from qpat_gpu.inversion.model_error import model_error
 from qpat_gpu.inversion.priors import ScatteringPrior, following_absorption, given_values, stated_values, staying_near
-from qpat_gpu.inversion.problem import Channel
 from qpat_gpu.inversion.regions import RegionFit, painted
 from qpat_gpu.inversion.segmentation import region_means, segment, simplify
 
@@ -49,22 +48,26 @@ def residual_pattern(prediction: Prediction, floor: float) -> float:
     return float((excess**2 * channel.valid).sum() / (3 * channel.valid.sum())) ** 0.25
 
 
-def _agrees(channel: Channel, parameters: np.ndarray) -> bool:
-    stated = stated_values(channel, parameters)
-    return bool(np.all(np.abs(stated.rows @ parameters - stated.targets) < AGREEMENT))
+def with_stated_bulk(fit: RegionFit) -> np.ndarray:
+    """The parameters, with the bulk at its stated values if the data agree with those.
+
+    Holding it there during the fit would push the model's own small errors into the least determined region.
+    """
+    stated = stated_values(fit.channel, fit.parameters)
+    excess = stated.rows @ fit.parameters - stated.targets
+    return fit.parameters - np.linalg.pinv(stated.rows) @ excess * np.all(np.abs(excess) < AGREEMENT)
 
 
 def _converge(fit: RegionFit, misfit: Misfit, prior: ScatteringPrior) -> np.ndarray:
     """Returns the parameters' covariance. One Hessian serves until the parameters have moved far."""
     channel, hessian, anchor = fit.channel, fit.hessian(misfit), fit.parameters
-    for step in range(8):
+    for _ in range(8):
         before = fit.parameters
-        held = step > 1 and _agrees(channel, before)
-        bulk = given_values(channel, before, held) + staying_near(channel, before)
+        bulk = given_values(channel, before) + staying_near(channel, before)
         if np.abs(before - anchor).max() > 0.4:
             hessian, anchor = fit.hessian(misfit), before
         moved = fit.step(misfit, hessian, bulk + following_absorption(prior, before))
-        if (moved < 2 or np.abs(fit.parameters - before).max() < 0.01) and held == _agrees(channel, fit.parameters):
+        if moved < 2 or np.abs(fit.parameters - before).max() < 0.01:
             break
     # Scattering that was held is still unknown, so the covariance lets it vary.
     loose = following_absorption(ScatteringPrior(prior.exponent, False, False), fit.parameters)

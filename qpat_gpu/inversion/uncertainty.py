@@ -19,8 +19,9 @@ from qpat_gpu.inversion.regions import RegionFit
 from qpat_gpu.solvers.lattice import Lattice, Stencil
 
 SAMPLES, SAMPLE_ITERATIONS = 3, 8
-# Of the fluence's fall per node, within an inclusion and in the bulk; set so that 90% intervals hold 90% of the truth.
-EDGE_SHARE, BULK_SHARE = (0.07, 0.15), (0.012, 0.02)
+# The discretisation's error in (absorption, diffusion), as a share of the fluence's fall per node, in an inclusion and
+# in a uniform bulk. Set on random media so that 90% intervals hold about 90% of the truth.
+EDGE_SHARE, BULK_SHARE = (0.09, 0.2), (0.04, 0.06)
 UNSEEN_SPREAD = 0.5
 PROBE_WIDTH = 2.0  # nodes
 
@@ -43,10 +44,7 @@ def _total(prediction: Prediction, misfit: Misfit, variances: list[Array], contr
     unseen = (UNSEEN_SPREAD * (1 - visibility(lattice, prediction.image, misfit)) ** 2) ** 2
     fall2 = lattice.blur(squared_fall(channel.model, prediction.fluence), 2.0, "nearest")
     apart = xp.minimum(4 * contrast**2, 1)
-    totals = [
-        variance + unseen + fall2 * (bulk**2 + edge**2 * apart)
-        for variance, edge, bulk in zip(variances, EDGE_SHARE, BULK_SHARE)
-    ]
+    totals = [variance + unseen + edge**2 * fall2 * apart for variance, edge in zip(variances, EDGE_SHARE)]
     return Spread(*(xp.sqrt(through_scanner(channel, total)) for total in totals))
 
 
@@ -56,7 +54,10 @@ def region_spread(fit: RegionFit, misfit: Misfit, covariance: np.ndarray) -> Spr
     by_diffusion = np.hstack([*map(np.diag, parts / parts.sum(axis=0)), np.zeros((count, 1))])
     variances = np.diag(covariance)[:count], np.diag(by_diffusion @ covariance @ by_diffusion.T)
     absorption, diffusion, contrast = upload(np.stack([*variances, fit.parameters[:count] - fit.parameters[0]]))
-    return _total(fit.prediction, misfit, [absorption[fit.labels], diffusion[fit.labels]], contrast[fit.labels])
+    model = fit.channel.model
+    fall2 = squared_fall(model, fit.prediction.fluence).sum() / model.tissue.sum()
+    totals = [variance[fit.labels] + share**2 * fall2 for variance, share in zip((absorption, diffusion), BULK_SHARE)]
+    return _total(fit.prediction, misfit, totals, contrast[fit.labels])
 
 
 def _signs(like: Array, seed: int) -> Array:

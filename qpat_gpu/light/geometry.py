@@ -39,7 +39,6 @@ class Geometry:
 
     def __init__(self, lattice: Lattice, mask: np.ndarray | None = None) -> None:
         self.lattice = lattice
-        self.is_box = mask is None or bool(mask.all())
         self.mask = np.ones(lattice.shape, bool) if mask is None else mask
         self.facets = list(self._find_facets())
         self.surface = np.unique(np.concatenate([facets.nodes for facets in self.facets]))

@@ -1,0 +1,103 @@
+"""Helpers that several test files share."""
+
+import os
+from dataclasses import replace
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+import qpat_gpu as qpat
+from qpat_gpu.backend import get_backend
+from qpat_gpu.inversion import auto
+
+HAS_CUPY = find_spec("cupy") is not None
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def need(present, what):
+    """Skip visibly without a tool, unless CI has promised to install it."""
+    if not present:
+        (pytest.fail if os.environ.get("QPAT_REQUIRE_TOOLS") else pytest.skip)(f"needs {what}")
+
+
+@cache
+def scan(phantom, cells=None, noise=None, seed=0):
+    """Always simulated on a finer grid than the one that inverts it."""
+    return qpat.simulate(phantom, cells, noise, seed)
+
+
+def errors(result, truth):
+    """Percent error in (diffusion, absorption)."""
+    return tuple(qpat.percent_error(getattr(result, k), truth[k], result.mask) for k in ("diffusion", "absorption"))
+
+
+def first_light(measurement, **changes):
+    lights = {"pressure": measurement.images[:, :1], "illumination": measurement.illumination[:1]}
+    lights["pressure"] = lights["pressure"] if measurement.has_wavelength_axis else lights["pressure"][0]
+    return replace(measurement, **lights | changes)
+
+
+def _with_gaps(measurement):
+    pressure = measurement.pressure.copy()
+    pressure[:, 9:11, 9:12] = np.nan
+    return replace(measurement, pressure=pressure)
+
+
+def _two_wavelengths():
+    whole = scan("layered", 24).measurement
+    return replace(whole, pressure=whole.pressure[::4], wavelengths=whole.wavelengths[::4])
+
+
+def _beam():
+    given = scan("volume", 10).measurement
+    optics = {"boundary": "robin", "collimated": True}
+    fluence = qpat.solve_fluence(0.2, 0.1, ["x-", "z+"], given.spacing, mask=np.ones(given.grid), **optics)
+    return qpat.Measurement(0.2 * fluence, given.spacing, illumination=["x-", "z+"], **optics)
+
+
+SMALL = {"absorption_candidates": 21, "diffusion_candidates": 21, "max_iterations": 3}
+RECONSTRUCTIONS = {
+    "auto by regions, 2D": lambda: (scan("paper1", 28).measurement, {}),
+    "auto by nodes, with its uncertainty": lambda: (scan("smooth", 16).measurement, {}),
+    "auto, blurred, with bounds": lambda: (
+        scan("paper1", 20).measurement,
+        {"point_spread": 0.6, "shape": "regions", "diffusion_bounds": (1e-3, 0.1)},
+    ),
+    "auto, 3D, assembled": lambda: (scan("volume", 10).measurement, {"solver": "sparse", "max_iterations": 2}),
+    "auto, 3D, collimated": lambda: (_beam(), {}),
+    "auto, mask, gaps, unknown scale": lambda: (
+        _with_gaps(replace(scan("disk", 24).measurement, calibrated=False)),
+        {"max_iterations": 2},
+    ),
+    "auto, one unknown light, two wavelengths": lambda: (
+        first_light(_two_wavelengths(), illumination=None, transverse_decay=0.5),
+        {"max_iterations": 3},
+    ),
+    "sqh, fused, 2D, assembled": lambda: (
+        scan("paper2", 28).measurement,
+        {"method": "sqh", "solver": "sparse"} | SMALL,
+    ),
+    "sqh, tensor, 2D": lambda: (scan("disk", 24).measurement, {"method": "sqh", "search": "tensor"} | SMALL),
+    "sqh, fused, 3D": lambda: (scan("volume", 10).measurement, {"method": "sqh", "start": "flat"} | SMALL),
+    "sqh, tensor, 3D": lambda: (scan("paper1-3d", 10).measurement, {"method": "sqh", "search": "tensor"} | SMALL),
+    "fixed point, 2D": lambda: (scan("paper1", 28).measurement, {"method": "fixed-point"}),
+    "fixed point, 3D": lambda: (scan("volume", 10).measurement, {"method": "fixed-point"} | SMALL),
+}
+"""Small runs that between them take every path of the methods. Each gives a measurement and its settings."""
+
+
+def assert_matches_cpu(measurement, settings):
+    """With short schedules, and one multigrid cycle on both sides: a truncated Newton step depends on its details."""
+    tuning = {name: getattr(get_backend("gpu"), name) for name in ("check_interval", "coarsest_nodes")}
+    plans = [auto.Plan(100, True, 4), auto.Plan(1, False, 3)]
+    with patch.multiple(get_backend("cpu"), **tuning), patch.dict(auto.PLANS, sharp=plans, smooth=plans):
+        on_gpu = qpat.reconstruct(measurement, backend="gpu", **settings)
+        on_cpu = qpat.reconstruct(measurement, **{"solver": "multigrid"} | settings)
+    assert on_gpu.choices["backend"] == "gpu"
+    for name in ("absorption", "diffusion", "fluence", "oxygen_saturation", "absorption_uncertainty"):
+        if getattr(on_cpu, name) is not None:
+            assert qpat.percent_error(getattr(on_gpu, name), getattr(on_cpu, name)) < 0.01, name

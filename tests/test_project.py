@@ -1,0 +1,89 @@
+"""The manual's examples run, and imports run one way."""
+
+import ast
+import re
+import shlex
+import subprocess
+import sys
+from dataclasses import fields
+
+import pytest
+
+import qpat_gpu as qpat
+from qpat_gpu.cli.main import build_parser, main
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "version errors",
+    "backend",
+    "solvers",
+    "light checks",
+    "measurement settings spectra",
+    "fluence",
+    "inversion phantoms",
+    "io",
+    "result blood checkpoint",
+    "trust report",
+    "outcome",
+    "reconstruction",
+    "job selfcheck",
+    "batch __init__",
+    "cli",
+    "__main__",
+]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_examples(page, tmp_path, monkeypatch):
+    """Python and `console` blocks run in order. In `sh` blocks, which need a GPU or a cluster, commands are parsed."""
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, namespace)
+        elif language == "toml":
+            (tmp_path / code.splitlines()[0].lstrip("# ")).write_text(code)
+        for line in re.findall(r"^qpat (.*)", code.replace("\\\n", " "), re.MULTILINE):
+            words = shlex.split(line, comments=True)
+            assert main(words) == 0 if language == "console" else build_parser().parse_args(words)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_the_manual_names_every_setting_and_public_name():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    names = [entry.name for kind in (qpat.Settings, qpat.Measurement, qpat.Result) for entry in fields(kind)]
+    assert [name for name in names + qpat.__all__ if name[0] != "_" and not re.search(rf"`{name}\b", manual)] == []
+
+
+def test_imports_run_one_way():
+    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in (ROOT / "qpat_gpu").rglob("*.py"):
+        own = path.relative_to(ROOT / "qpat_gpu").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                top, layer, *_ = f"{prefix}{node.names[0].name}.__init__".split(".")
+                assert top not in ("numba", "cupy", "cupyx") or own == "backend", path
+                assert top != "qpat_gpu" or layer == own or rank[layer] < rank[own], (path, layer)
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("reproduce_paper.py --cases 1 --cells 24", "| 1 | 0% | 0.08 / 1.41 |"),
+        ("score_draws.py --kinds sharp --draws 1 --cells 24 --methods auto start", "| sharp | start |"),
+        ("benchmark.py --only search", "fused"),
+    ],
+)
+def test_the_scripts_run(tmp_path, words, expected):
+    script, *options = words.split()
+    run = subprocess.run(
+        [sys.executable, ROOT / "scripts" / script, *options], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0 and expected in run.stdout, run.stderr

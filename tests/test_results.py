@@ -1,0 +1,123 @@
+"""Results and measurements on disk, and the report."""
+
+import json
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+
+import qpat_gpu as qpat
+from qpat_gpu.io.writing import WRITERS
+from tests.support import scan
+
+SAMPLES = Path(__file__).with_name("released")
+
+
+@pytest.fixture(scope="module", params=[("layered", 24), ("volume", 12)], ids=["wavelengths", "volume"])
+def measurement(request):
+    return scan(*request.param).measurement
+
+
+@pytest.fixture(scope="module")
+def result(measurement):
+    return qpat.reconstruct(measurement, shape="regions")
+
+
+@pytest.mark.parametrize("ending", WRITERS)
+def test_results_and_measurements_come_back_whole(tmp_path, measurement, result, ending):
+    result.save(tmp_path / f"r{ending}")
+    np.testing.assert_equal(vars(qpat.load_result(tmp_path / f"r{ending}")), vars(result))
+    qpat.save_measurement(measurement, tmp_path / f"m{ending}")
+    np.testing.assert_equal(qpat.load(tmp_path / f"m{ending}").arrays(), measurement.arrays())
+
+
+def test_other_programs_see_the_absorption_first(tmp_path, result):
+    for name in ("r.npz", "r.nii", "r.tif"):
+        result.save(tmp_path / name)
+    with np.load(tmp_path / "r.npz", allow_pickle=False) as stored:
+        assert {"absorption", "diffusion", "reduced_scattering"} <= dict(stored).keys() and stored[
+            "format_version"
+        ] == 1
+    first, image = result.absorption.reshape(-1, *result.mask.shape)[0], nibabel.load(tmp_path / "r.nii")
+    assert np.array_equal(image.get_fdata()[..., 0].squeeze(), first)
+    assert image.header.get_zooms()[:2] == pytest.approx(10 * np.array(result.spacing[:2]))
+    assert np.array_equal(tifffile.imread(tmp_path / "r.tif")[0], first)
+
+
+def test_a_later_format_and_the_wrong_kind_are_refused(tmp_path, result):
+    result.save(tmp_path / "r.npz")
+    with pytest.raises(qpat.InputError, match="is a result, not a measurement"):
+        qpat.load(tmp_path / "r.npz")
+    with np.load(tmp_path / "r.npz") as stored:
+        np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 2})
+    with pytest.raises(qpat.InputError, match="format version 2"):
+        qpat.load_result(tmp_path / "later.npz")
+
+
+def test_files_of_format_version_1_still_open(tmp_path):
+    """The samples are never written again: a later release must read them as they are."""
+    measurement, result = qpat.load(SAMPLES / "measurement_1.npz"), qpat.load_result(SAMPLES / "result_1.npz")
+    assert np.array_equal(result.pressure, measurement.pressure) and result.oxygen_saturation.shape == measurement.grid
+    for method in ("auto", "sqh"):
+        checkpoint, steps = shutil.copy(SAMPLES / f"checkpoint_1_{method}.npz", tmp_path), []
+        qpat.reconstruct(
+            measurement,
+            method,
+            checkpoint=checkpoint,
+            resume=True,
+            max_iterations=3,
+            progress=lambda *a, s=steps: s.append(a[0]),
+        )
+        assert steps[0] >= 1
+
+
+def test_a_result_is_never_saved_over_its_input(tmp_path):
+    qpat.save_measurement(scan("paper1", 20).measurement, tmp_path / "m.npz")
+    (tmp_path / "link.npz").symlink_to("m.npz")
+    result = qpat.reconstruct(qpat.load(tmp_path / "m.npz"), max_iterations=0)
+    with pytest.raises(qpat.InputError, match="never replaced"):
+        result.save(tmp_path / "link.npz")
+
+
+HOSTILE = "</script><img src=x onerror=alert(1)>"
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, result):
+    hostile = replace(result, warnings=[HOSTILE], length_unit=HOSTILE, settings={HOSTILE: HOSTILE}, stop_reason=HOSTILE)
+    qpat.save_report(hostile, tmp_path / "r.html", HOSTILE)
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "<img src=x" not in page and page.count("</script>") == 2 and not re.search("https?://", page)
+    panels = json.loads(re.search('id="data">(.*?)</script>', page)[1])["panels"]
+    assert {"Pressure", "Absorption", "Residual", "Uncertainty of diffusion"} <= {panel["title"] for panel in panels}
+
+
+MOVE_SLIDER = """<script>
+const shown = () => document.querySelectorAll("canvas")[0].toDataURL(), before = shown();
+const moved = document.getElementById("slice") ?? document.getElementById("wavelength");
+moved.value = moved.max; moved.oninput();
+document.title = `changed ${shown() !== before}`;
+</script>"""
+
+
+def test_the_slider_redraws_the_maps_in_a_browser(tmp_path, result):
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("needs Chromium or Chrome")
+    page = tmp_path / "r.html"
+    qpat.save_report(result, page)
+    page.write_text(page.read_text(encoding="utf-8") + MOVE_SLIDER, encoding="utf-8")
+    flags = [
+        "--headless",
+        "--no-sandbox",
+        "--disable-background-networking",
+        f"--user-data-dir={tmp_path}",
+        "--dump-dom",
+    ]
+    run = subprocess.run([browser, *flags, page.as_uri()], capture_output=True, text=True, timeout=120)
+    assert "<title>changed true</title>" in run.stdout
