@@ -25,7 +25,7 @@ def test_each_kind_of_medium(backend, kind):
     simulation = scan(kind, seed=11)
     result = qpat.reconstruct(simulation.measurement, backend=backend.name)
     assert result.converged and np.all(np.less(errors(result, simulation.truth), TARGETS[kind]))
-    assert result.choices["point_spread"] == pytest.approx(kind == "blurred", abs=0.15)
+    assert result.choices["point_spread"] == pytest.approx(float(kind == "blurred"), abs=0.15)
     assert all("little light" in message for message in result.warnings)
 
 

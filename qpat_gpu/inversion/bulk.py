@@ -52,16 +52,31 @@ def _with_scale(channel: Channel, bulk: Bulk, misfit: Misfit) -> tuple[float, Bu
     return float(misfit.costs(scale * image).sum()), bulk._replace(scale=scale)
 
 
-def fit_bulk(channel: Channel) -> Bulk:
-    if channel.absorption and (channel.diffusion or channel.scattering) and not channel.fits_scale:
-        return _guess(channel, 1.0)
-    misfit = Misfit(channel, MODEL_ERROR)
-    guesses = dict.fromkeys(_guess(channel, decay) for decay in DECAY_RATES)
-    best = min(_with_scale(channel, guess, misfit) for guess in guesses)[1]
-    fit = RegionFit(channel, channel.model.backend.xp.zeros(channel.model.lattice.size, "int32"), np.log(best))
+def is_stated(channel: Channel) -> bool:
+    return bool(channel.absorption and (channel.diffusion or channel.scattering) and not channel.fits_scale)
+
+
+def _refined(channel: Channel, bulk: Bulk, misfit: Misfit, detail: Medium | None) -> Bulk:
+    everywhere = channel.model.backend.xp.zeros(channel.model.lattice.size, "int32")
+    fit = RegionFit(channel, everywhere, np.log(bulk), detail=detail)
     for _ in range(MOST_STEPS):
         before = fit.parameters
         fit.step(misfit, fit.hessian(misfit), given_values(channel, before, True) + staying_near(channel, before))
         if np.abs(fit.parameters - before).max() < 0.02:
             break
     return Bulk(*map(exp, fit.parameters))
+
+
+def fit_bulk(channel: Channel) -> Bulk:
+    if is_stated(channel):
+        return _guess(channel, 1.0)
+    misfit = Misfit(channel, MODEL_ERROR)
+    guesses = dict.fromkeys(_guess(channel, decay) for decay in DECAY_RATES)
+    return _refined(channel, min(_with_scale(channel, guess, misfit) for guess in guesses)[1], misfit, None)
+
+
+def refit_bulk(prediction: Prediction, bulk: Bulk) -> Bulk:
+    """Again, with the inclusions of `prediction` in place: a homogeneous fit takes their shadows for the bulk's."""
+    channel = prediction.channel
+    detail = Medium(*(value - flat for value, flat in zip(prediction.medium, bulk.medium(channel))))
+    return _refined(channel, bulk, Misfit(channel, MODEL_ERROR), detail)

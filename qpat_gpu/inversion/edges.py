@@ -13,7 +13,7 @@ from qpat_gpu.solvers.linear import LinearSolver
 SIGNIFICANCE = 3.5  # standard deviations
 SMALLEST_JUMP = 0.12  # in the logarithm; below it, the fluence's own error could pass for an edge
 # An edge holds its two sides apart less firmly than a flat face holds them together, so a contour's jumps average.
-EDGE_WEIGHT = 0.03
+EDGE_WEIGHT = 0.25
 POISSON_RTOL = 1e-5
 
 
@@ -86,7 +86,7 @@ class EdgeIntegrator:
         self._weights = xp.where(edges, EDGE_WEIGHT, 1.0) * model.links
         # The surface sets the level, too weakly to bend the map.
         self._anchor = xp.zeros(model.lattice.size)
-        self._anchor[model.surface] = 0.1 * EDGE_WEIGHT / max(model.lattice.shape)
+        self._anchor[model.surface] = 0.003 / max(model.lattice.shape)
         self._solver = LinearSolver(Stencil(model.lattice, self._weights, self._anchor), model.optics.solver, True)
 
     def log_contrast(self, jumps: Jumps) -> Array:

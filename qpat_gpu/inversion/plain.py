@@ -5,8 +5,9 @@ from __future__ import annotations
 from math import prod
 
 from qpat_gpu.backend import Array
-from qpat_gpu.inversion.bulk import Bulk, fit_bulk
+from qpat_gpu.inversion.bulk import Bulk, fit_bulk, is_stated, refit_bulk
 from qpat_gpu.inversion.forward import FORWARD_RTOL
+from qpat_gpu.inversion.priors import EXPONENT
 from qpat_gpu.inversion.problem import Channel, Problem
 from qpat_gpu.inversion.start import find_start
 from qpat_gpu.inversion.state import State
@@ -37,6 +38,8 @@ def prior_product(problem: Problem, channel: Channel, bulk: Bulk) -> float:
 def first_state(problem: Problem, stage: str, from_edges: bool) -> State:
     """The start, with the diffusion on the prior unless the user gave a map."""
     bulks = [fit_bulk(channel) for channel in problem.channels]
+    if not all(map(is_stated, problem.channels)):
+        bulks = list(map(refit_bulk, find_start(problem, bulks, EXPONENT, True), bulks))
     predictions = find_start(problem, bulks, 1.0, from_edges)
     products = [prior_product(problem, channel, bulk) for channel, bulk in zip(problem.channels, bulks)]
     diffusions = [

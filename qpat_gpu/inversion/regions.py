@@ -19,15 +19,29 @@ def painted(labels: Array, parameters: np.ndarray) -> Medium:
 
 
 class RegionFit:
-    """The current parameters of one wavelength on fixed `labels`, with their prediction."""
+    """The current parameters of one wavelength on fixed `labels`, with their prediction.
 
-    def __init__(self, channel: Channel, labels: Array, parameters: np.ndarray, start: Array | None = None) -> None:
+    `detail` is added to the regions' values, and is not fitted.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        labels: Array,
+        parameters: np.ndarray,
+        start: Array | None = None,
+        detail: Medium | None = None,
+    ) -> None:
+        self._detail = detail
         self.channel, self.labels, self.count = channel, labels, len(parameters) // 2
         self.parameters = parameters
         self.prediction = self._predict(parameters, start)
 
     def _predict(self, parameters: np.ndarray, start: Array | None) -> Prediction:
-        return Prediction(self.channel, within_bounds(self.channel, painted(self.labels, parameters)), start)
+        medium = painted(self.labels, parameters)
+        if self._detail is not None:
+            medium = Medium(*(value + extra for value, extra in zip(medium, self._detail)))
+        return Prediction(self.channel, within_bounds(self.channel, medium), start)
 
     def exponent(self, prior: ScatteringPrior) -> float:
         """The power of the absorption that the regions' scattering follows best."""

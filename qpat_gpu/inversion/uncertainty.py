@@ -21,7 +21,7 @@ from qpat_gpu.solvers.lattice import Lattice, Stencil
 SAMPLES, SAMPLE_ITERATIONS = 3, 8
 # The discretisation's error in (absorption, diffusion), as a share of the fluence's fall per node, in an inclusion and
 # in a uniform bulk. Set on random media so that 90% intervals hold about 90% of the truth.
-EDGE_SHARE, BULK_SHARE = (0.09, 0.2), (0.04, 0.06)
+EDGE_SHARE, BULK_SHARE = (0.09, 0.2), (0.035, 0.09)
 UNSEEN_SPREAD = 0.5
 PROBE_WIDTH = 2.0  # nodes
 
