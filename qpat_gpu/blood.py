@@ -15,6 +15,7 @@ from qpat_gpu.measurement import Measurement
 from qpat_gpu.spectra import HAEMOGLOBINS, OPTIONAL_CHROMOPHORES, Spectrum, built_in_spectrum
 
 MOST_SUBSTANCES = 8
+SHORTEST_WAVELENGTH = 150.0
 # Beyond this, 1% of error in absorption is half the amount of a substance.
 WORST_CONDITION = 50.0
 
@@ -26,8 +27,8 @@ def _spectrum(entry: str) -> Spectrum:
     if not (name.isascii() and name.isidentifier() and name[0].isalpha() and len(name) <= 40):
         raise InputError(f"Name the chromophore {name!r} with up to 40 letters, digits and underscores.")
     table = read_matrix(Path(path))[0]
-    if table.shape[1] != 2 or len(table) < 2 or not (table >= 0).all():
-        raise InputError(f"{path} must have two columns with no gaps or negative values: nm, and absorption in 1/cm.")
+    if table.shape[1] != 2 or len(table) < 2 or not (np.isfinite(table) & (table >= [SHORTEST_WAVELENGTH, 0])).all():
+        raise InputError(f"{path} must have two columns with no gaps: first nm, then the absorption in 1/cm.")
     return Spectrum(name, *table[np.argsort(table[:, 0])].T)
 
 

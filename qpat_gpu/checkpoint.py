@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,6 @@ def load_checkpoint(path: Path, identity: str, backend: Backend) -> State:
     if stored["fingerprint"].item() != identity:
         raise InputError(f"{path} belongs to other data or settings. Use the same ones, or leave --resume out.")
     groups = {k: list(backend.xp.asarray(v)) for k, v in stored.items() if k in _MAPS or k.startswith("memory_")}
-    maps = {name: groups.pop(name) for name in _MAPS}
+    maps: dict[str, Any] = {name: groups.pop(name) for name in _MAPS}
     memory = {name.removeprefix("memory_"): group for name, group in groups.items()}
     return State(**maps, memory=memory, **json.loads(stored["state"].item()))

@@ -53,8 +53,10 @@ class Job:
         return measurement_of(reading, self.inputs), reading.notes
 
     def settings(self) -> Settings:
-        maps = {name: read_map(name.removeprefix("initial_"), *found) for name, found in self._starting_maps().items()}
-        return Settings(**self.options | maps)
+        options = dict(self.options)
+        for name, found in self._starting_maps().items():
+            options[name] = read_map(name.removeprefix("initial_"), *found)
+        return Settings(**options)
 
 
 @dataclass(frozen=True)

@@ -139,8 +139,8 @@ class Measurement:
 
     def __repr__(self) -> str:
         wavelengths, lights = self.images.shape[:2]
-        spacing = ", ".join(f"{h:g}" for h in self.spacing)
-        return f"Measurement({wavelengths} wavelength(s), {lights} light(s), {self.grid} at ({spacing}) {self.length_unit})"
+        spacing = f"({', '.join(f'{h:g}' for h in self.spacing)}) {self.length_unit}"
+        return f"Measurement({wavelengths} wavelength(s), {lights} light(s), {self.grid} at {spacing})"
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():

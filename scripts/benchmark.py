@@ -74,9 +74,7 @@ def search(backend: str) -> None:
     ]
     tensor, fused = best_times(backend, 3, *calls)
     fused = min(fused, *best_times(backend, 20, calls[1]))
-    print(
-        f"101² nodes, 101² candidates: NumPy tensor {tensor:.3f} s, fused {1e3 * fused:.2f} ms: {tensor / fused:.0f} times"
-    )
+    print(f"101² × 101²: NumPy tensor {tensor:.3f} s, fused {1e3 * fused:.2f} ms: {tensor / fused:.0f} times")
 
 
 def _compare_solvers(backend: str, shape: Shape) -> None:
@@ -144,9 +142,7 @@ def reconstruction(backend: str) -> None:
         scan = qpat.simulate(phantom, 100 if phantom != "vessels" else 123).measurement
         calls: list[Any] = [lambda s=scan, m=method: qpat.reconstruct(s, m, backend), *[lambda: superlu(matrix)] * 5]
         own, *units = best_times(backend, 3, *calls)
-        print(
-            f"{method:4} on {phantom:9} {scan.grid}: {own:.2f} s, {own / min(units):.0f} factorisations of {1e3 * min(units):.1f} ms"
-        )
+        print(f"{method:4} on {phantom:9}: {own:.2f} s = {own / min(units):.0f} SuperLUs of {1e3 * min(units):.1f} ms")
 
 
 def _solve_large(backend: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,9 +60,7 @@ def main() -> None:
         scan = qpat.simulate(f"paper{case}", arguments.cells, noise / 100, arguments.seed, backend=arguments.backend)
         truth, told, name = scan.truth, paper_settings(scan.truth, case, noise), [str(case), f"{noise}%"]
 
-        def run(scan: qpat.Simulation = scan, **settings: Any) -> qpat.Result:
-            return qpat.reconstruct(scan.measurement, backend=arguments.backend, **settings)
-
+        run: Any = partial(qpat.reconstruct, scan.measurement, backend=arguments.backend)
         results = {
             "sqh, told the range": run(**told),
             "sqh, defaults": run(method="sqh"),
@@ -76,7 +75,7 @@ def main() -> None:
             pairs = [(getattr(results["auto"], name), truth[name]) for name in MAPS]
             peaks.append([name[0], *(" / ".join(f"{f(*p):.1f}" for p in pairs) for f in (qpat.psnr, qpat.paper_psnr))])
         for weight, figures in PUBLISHED_ABLATIONS.items() if case == 1 else ():
-            found = [errors(run(**told | {weight: 0.0, "start": start}), truth) for start in ("edges", "flat")]
+            found = [errors(run(**{**told, weight: 0.0, "start": start}), truth) for start in ("edges", "flat")]
             ablations.append([f"`{weight}` = 0", "{:.2f} / {:.2f}".format(*figures), *found])
     text = "\n\n".join(
         [

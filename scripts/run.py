@@ -41,7 +41,7 @@ def install(extras: list[str]) -> None:
 
 
 def main(words: list[str]) -> int:
-    extras = []
+    extras: list[str] = []
     while words[:1] == ["--with"] and len(words) > 1:
         extras, words = [*extras, words[1]], words[2:]
     if not words or words[0] in ("-h", "--help"):

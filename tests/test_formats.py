@@ -176,8 +176,9 @@ TEXTS = {
     "utf-16 unmarked": "1.5 -2.25 3d-3\n4 nan 6.5\n7.125 8 1000.5".encode("utf-16-be"),
     "decimal commas": "Größe 2024;;\n\n1,5;-2,25;0,003;\n4;;6,5;\n;;;\n7,125;8;1.000,5;\n".encode("cp1252"),
     "spaces and commas": "# scan 3\n1,5 \u22122,25 0,003\n4,0 NaN 6,5\n7,125 8,0 1000,5\n".encode(),
+    "spreadsheet error": b"1.5,-2.25,3e-3,a\n4,#DIV/0!,6.5,b\n7.125,8,1000.5,c\n",
     "pandas": b",0,1,2\n0,1.5,-2.25,0.003\n1,4.0,,6.5\n2,7.125,8.0,1000.5\n",
-    "names and quotes": b'"row","a","b","c"\n"r1","1.5","-2.25","0.003"\n"r2","4","NA","6.5"\n"r3","7.125","8","1,000.5"\n',
+    "names and quotes": b'row,a,b,c\n"r1","1.5","-2.25","0.003"\n"r2",4,NA,6.5\n"r3",7.125,8,"1,000.5"\n',
 }
 
 
@@ -185,6 +186,11 @@ TEXTS = {
 def test_text_as_people_save_it(tmp_path, name):
     (tmp_path / "m").write_bytes(TEXTS[name])
     assert np.array_equal(qpat.load(tmp_path / "m", spacing=1).pressure[0], MATRIX, equal_nan=True)
+
+
+def test_an_error_at_the_start_of_a_line_is_a_gap_not_a_comment(tmp_path):
+    (tmp_path / "m").write_text("#VALUE!;2;7\n" + "5;2;7\n" * 3)
+    assert np.isnan(qpat.load(tmp_path / "m", spacing=1).pressure[0, :, 0]).tolist() == [True, False, False, False]
 
 
 AMBIGUOUS = {
@@ -279,7 +285,7 @@ def huge_nifti(path):
 @pytest.mark.parametrize("write", [huge_npz, huge_hdf5, huge_nifti])
 def test_a_small_file_that_declares_a_huge_array_is_refused_under_a_memory_cap(tmp_path, write):
     write(tmp_path / "f")
-    capped = "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30)); import qpat_gpu.__main__ as m; exit(m.main())"
+    capped = "from resource import *; setrlimit(RLIMIT_AS, [2**30] * 2); import qpat_gpu.__main__ as m; exit(m.main())"
     words = ["reconstruct", tmp_path / "f", "--spacing", "1", "--out", tmp_path / "r.npz"]
     run = subprocess.run([sys.executable, "-c", capped, *words], capture_output=True, text=True)
     assert (tmp_path / "f").stat().st_size < 5000 and run.returncode == 2 and "beyond the limit" in run.stderr

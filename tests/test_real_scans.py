@@ -83,8 +83,9 @@ def test_saturation_survives_a_pulse_energy_that_differs_by_wavelength(backend):
 def test_unmixing_is_non_negative_least_squares(seed, substances):
     rng = np.random.default_rng(seed)
     spectra, absorption = rng.random((5, substances)), rng.normal(0.5, 0.5, (5, 10))
-    assert unmix(spectra, absorption).T == pytest.approx(
-        np.array([nnls(spectra, row)[0] for row in absorption.T]), abs=1e-8
+    assert (
+        pytest.approx(np.array([nnls(spectra, row)[0] for row in absorption.T]), abs=1e-8)
+        == unmix(spectra, absorption).T
     )
 
 

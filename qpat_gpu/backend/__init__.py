@@ -16,6 +16,8 @@ BACKENDS = ("cpu", "gpu")
 
 def get_backend(name: str, device: int | None = None) -> Backend:
     """The backend called `name`, proven to work. There is no fallback from one to the other."""
+    if not isinstance(device, int | np.integer | None):
+        raise InputError(f"device must be a card's number; found {device!r}.")
     if name == "cpu":
         if device is not None:
             raise InputError("--device picks a graphics card; add --backend gpu or leave --device out.")

@@ -58,8 +58,9 @@ class GpuBackend(Backend):
         driver, toolkit = (
             f"{v // 1000}.{v % 1000 // 10}" for v in (runtime.driverGetVersion(), runtime.runtimeGetVersion())
         )
+        gigabytes = card["totalGlobalMem"] / 1e9
         return {
-            "card": f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, {card['totalGlobalMem'] / 1e9:.1f} GB",
+            "card": f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, {gigabytes:.1f} GB",
             "driver": f"CUDA {driver}, runtime {toolkit}",
             "libraries": f"CuPy {self.xp.__version__}",
         }

@@ -14,7 +14,12 @@ from qpat_gpu.backend.base import Array
 FILES = ("common", "stencil", "transfer", "vectors", "search")
 OPTIONS = ("-std=c++17",)
 THREADS = 256  # as in common.cu
-_DTYPES = {"float": np.dtype("f4"), "double": np.dtype("f8"), "int": np.dtype("i4"), "Index": np.dtype("i8")}
+_DTYPES: dict[str, np.dtype] = {
+    "float": np.dtype("f4"),
+    "double": np.dtype("f8"),
+    "int": np.dtype("i4"),
+    "Index": np.dtype("i8"),
+}
 _REALS = {_DTYPES[name]: name for name in ("float", "double")}
 
 

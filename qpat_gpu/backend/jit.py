@@ -11,6 +11,7 @@ import numba
 # Sums may be reordered, so that they vectorise, but NaN must still travel to the convergence checks.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy", "cache": True}
 THREADED_FROM = 30_000
+THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 serial = numba.njit(**OPTIONS)
 inlined = numba.njit(forceinline=True, **OPTIONS)
@@ -27,4 +28,4 @@ class Kernel:
         self._threaded = numba.njit(parallel=True, **OPTIONS)(twin)
 
     def __getitem__(self, work: int) -> Callable[..., Any]:
-        return self._threaded if work >= THREADED_FROM and numba.config.NUMBA_NUM_THREADS > 1 else self._serial
+        return self._threaded if work >= THREADED_FROM and THREADS > 1 else self._serial

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qpat_gpu import checks
 from qpat_gpu.cli.options import SELECTION, job_of
 from qpat_gpu.io.loading import gather, measurement_of
 from qpat_gpu.io.opening import open_source
@@ -36,9 +37,8 @@ def _list_contents(path: Path, decimal: str | None) -> str | None:
     with open_source(path, decimal) as source:
         print(f"{path}: {source.format}")
         for variable in list(source.variables.values())[:MOST_LISTED]:
-            print(
-                f"  {variable.name!r:28} {variable.shape}  {'text' if variable.dtype.kind in 'SU' else variable.dtype.name}"
-            )
+            kind = "text" if variable.dtype.kind in "SU" else variable.dtype.name
+            print(f"  {variable.name!r:28} {variable.shape}  {kind}")
         if len(source.variables) > MOST_LISTED:
             print(f"  and {len(source.variables) - MOST_LISTED} more")
         return kind_of(source, path)
@@ -49,7 +49,7 @@ def _gaps(reading: Reading) -> Iterator[str]:
     known = {key for key, value in reading.values.items() if value is not None}
     if "illumination" not in known:
         yield "The light will be estimated from the image. If you know it, give --light or --illumination."
-    unscaled = "illumination" not in known or str(np.squeeze(reading.values.get("calibrated"))).lower() in (
+    unscaled = "illumination" not in known or checks.word(reading.values.get("calibrated")) in (
         "false",
         "0",
     )

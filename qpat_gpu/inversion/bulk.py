@@ -10,8 +10,8 @@ import numpy as np
 from qpat_gpu.backend import array_module
 from qpat_gpu.inversion.forward import Medium, Prediction, absorption_share, diffusion_of
 from qpat_gpu.inversion.misfit import Misfit
-from qpat_gpu.inversion.problem import Channel
 from qpat_gpu.inversion.priors import given_values, staying_near
+from qpat_gpu.inversion.problem import Channel
 from qpat_gpu.inversion.regions import RegionFit
 
 # Inclusions are the model's error here, and the robust loss looks past them.

@@ -63,7 +63,7 @@ def _missing_contrast(prediction: Prediction, misfit: Misfit, widths: tuple[floa
 
 
 def _smooth_slopes(model: LightModel, contrast: Array, noise: Array) -> Array:
-    """The squared gradient that neighbouring nodes agree on, away from edges: behind an edge, a slope is the light's."""
+    """The squared gradient that neighbouring nodes agree on. Just behind an edge, a slope is the light's."""
     lattice = model.lattice
     steps = lattice.differences(contrast) * model.links
     gentle = 1 / (1 + (steps / (0.25 + 2 * noise)) ** 8)
@@ -87,7 +87,7 @@ def build_penalty(
     contrasts = [point.contrast for point in points]
     if easing.search_widths:
         contrasts = [
-            c + _missing_contrast(*pair, easing.search_widths) for c, *pair in zip(contrasts, predictions, misfits)
+            c + _missing_contrast(p, m, easing.search_widths) for c, p, m in zip(contrasts, predictions, misfits)
         ]
         steps = [lattice.differences(contrast) * links for contrast in contrasts]
         if not easing.allow_slopes:

@@ -33,9 +33,10 @@ class Functional:
         # Dividing the data by their scale keeps the weights' meaning when that scale is arbitrary.
         self._data = self._channel.data / state.scale[index]
         absorption_range, diffusion_range = (state.choices[f"{n}_bounds"][index] for n in ("absorption", "diffusion"))
-        sparse = np.clip(self._background, *absorption_range)
-        self._absorptions = upload(np.r_[sparse, np.linspace(*absorption_range, settings.absorption_candidates)])
-        self._diffusions = upload(np.linspace(*diffusion_range, settings.diffusion_candidates))
+        (low, high), (least, most) = absorption_range, diffusion_range
+        sparse = np.clip(self._background, low, high)
+        self._absorptions = upload(np.r_[sparse, np.linspace(low, high, settings.absorption_candidates)])
+        self._diffusions = upload(np.linspace(least, most, settings.diffusion_candidates))
         weights = settings.absorption_weight, settings.sparsity_weight, settings.prior_weight
         product = 1 / (3 * state.choices["scattering_ratio"][index])
         self._constants = Constants(self._background, *weights, product, 0.0, *diffusion_range)
@@ -100,7 +101,7 @@ def run(problem: Problem, state: State | None) -> Iterator[State]:
         for rejected in range(MOST_REJECTIONS + 1):
             proposals = [part.search(term, penalty) for part, term in zip(parts, terms)]
             step = sum(part.distance(light, *maps) for part, light, maps in zip(parts, lights, proposals))
-            trials = [part.light(*maps, light.fluence) for part, light, maps in zip(parts, lights, proposals)]
+            trials = [part.light(mu, d, light.fluence) for part, light, (mu, d) in zip(parts, lights, proposals)]
             trial_value = sum(part.value(trial) for part, trial in zip(parts, trials))
             if trial_value - value <= -settings.sufficient_decrease * step:
                 break
@@ -111,8 +112,9 @@ def run(problem: Problem, state: State | None) -> Iterator[State]:
         lights, value = trials, trial_value
         state = state.logged(objective=value, penalty=penalty, step=step, rejected=rejected)
         penalty *= settings.penalty_decay
-        maps = {name: [getattr(light, name) for light in lights] for name in ("absorption", "diffusion", "fluence")}
-        state = replace(state, **maps, choices={**state.choices, "penalty": penalty})
+        absorption, diffusion, fluence = map(list, zip(*((f.absorption, f.diffusion, f.fluence) for f in lights)))
+        state = replace(state, absorption=absorption, diffusion=diffusion, fluence=fluence)
+        state = replace(state, choices={**state.choices, "penalty": penalty})
         if step < settings.tolerance:
             yield state.stopped("the step fell below the tolerance")
             return

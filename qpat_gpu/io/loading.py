@@ -61,7 +61,7 @@ def _groups(readings: list[Reading], listed: Any) -> tuple[list[list[int]], Any]
 def _combined(paths: list[Path], selection: Selection, given: dict[str, Any]) -> Reading:
     """One file per light, per wavelength, or both with the lights counting fastest."""
     # The user's wavelengths and lights describe all the files together.
-    whole = {key: given[key] for key in ("wavelengths", "illumination") if key in given}
+    whole: dict[str, Any] = {key: given[key] for key in ("wavelengths", "illumination") if key in given}
     each = {key: value for key, value in given.items() if key not in whole}
     if "w" in (selection.axes or "") and "wavelengths" in whole:
         each["wavelengths"] = whole.pop("wavelengths")

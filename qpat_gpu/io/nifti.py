@@ -1,4 +1,4 @@
-"""NIfTI-1 and NIfTI-2, plain or gzipped. Voxels keep their stored order; the affine's turns and flips are not applied."""
+"""NIfTI-1 and NIfTI-2, plain or gzipped. Voxels keep their stored order: the affine is not applied."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def write(file: IO[bytes], arrays: dict[str, Any]) -> None:
     image = nibabel.Nifti1Image(volume, np.diag([*millimetres, 1.0, 1.0][:4]))
     image.header.set_xyzt_units("mm")
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", json.dumps(description).encode()))
-    image.to_file_map({"image": nibabel.FileHolder(fileobj=file)})
+    image.to_file_map({"image": nibabel.FileHolder(fileobj=file)})  # type: ignore[arg-type]
 
 
 def write_compressed(file: IO[bytes], arrays: dict[str, Any]) -> None:

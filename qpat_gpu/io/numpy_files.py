@@ -29,7 +29,7 @@ def _variable(name: str, opener: Callable[[], IO[bytes]]) -> Variable:
 
 
 def read_npy(path: Path, _: ExitStack) -> Source:
-    return source_of("NumPy .npy", [_variable("array", partial(open, path, "rb"))], "array")
+    return source_of("NumPy .npy", [_variable("array", lambda: path.open("rb"))], "array")
 
 
 def read_npz(path: Path, stack: ExitStack) -> Source:

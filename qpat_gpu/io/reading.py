@@ -103,7 +103,7 @@ def _axes(source: Source, image: Variable, selection: Selection, values: dict[st
     maps = [getattr(values.get(key), "shape", ()) for key in ("mask", "grueneisen")]
     grids = [tuple(n for n in shape if n > 1) for shape in maps if sum(n > 1 for n in shape) > 1]
     hints = Hints(
-        wavelengths=np.size(values.get("wavelengths")),
+        wavelengths=np.size(values.get("wavelengths", 0)),
         grid=grids[0] if grids else None,
         dimensions=np.size(spacing) if np.size(spacing) in (2, 3) else None,
         standard=image.name.rpartition("/")[2] == "pressure",
@@ -160,7 +160,7 @@ def read_file(path: Path, selection: Selection, given: dict[str, Any]) -> Readin
         spacing = [h for h, axis in zip(np.ravel(spacing), "xyz") if sizes[axis] > 1]
     _set_grid(reading, spacing, own_unit, unit, image.unit)
     for key in MAPS:
-        value = reading.values.get(key)
+        value: Any = reading.values.get(key)
         if getattr(value, "size", 1) > 1 and value.dtype.kind != "U":
             reading.values[key] = like_image(key, value, letters, sizes)
     named = [_AXIS_NAMES.get(letter, letter) for letter in letters if letter != "."]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import csv
 import re
+import unicodedata
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_GAPS = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_GAPS = {"", "na", "n/a", "null", "none", "-"}
+_SPREADSHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
@@ -35,7 +38,7 @@ def decode(data: bytes) -> str | None:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         text = data.decode(encoding or "cp1252", errors="replace")
-    return None if re.search("[\x00-\x08\x0e-\x19]", text) else text.translate(_TIDY)
+    return None if re.search("[\x00-\x08\x0e-\x19]", text) else unicodedata.normalize("NFKC", text).translate(_TIDY)
 
 
 def read_text(path: Path) -> str:
@@ -73,7 +76,7 @@ def _split(lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
 
 def _is_data(cells: list[str]) -> bool:
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    return numbers >= 2 and numbers >= sum(cell not in _GAPS for cell in cells) - numbers
+    return numbers > 0 and numbers >= sum(cell not in _GAPS for cell in cells) - numbers
 
 
 def _decimal_mark(rows: list[Row], path: Path, separator: str | None) -> str:
@@ -106,28 +109,35 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _without_labels(rows: list[Row], notes: list[str]) -> list[Row]:
-    """Drop row and column numbers, names of rows, and columns that are empty throughout."""
+    """Drop row and column numbers, and outer columns that hold no number."""
     head = rows[0][1]
     cornered = not _NUMBER.fullmatch(head[0]) and _counts_up(head[1:])
     if cornered or _counts_up(head):
         notes.append(f"Line {rows[0][0]} numbers the columns, and was left out.")
         rows = rows[1:]
     first = [cells[0] for _, cells in rows]
-    if _counts_up(first) or not any(_NUMBER.fullmatch(cell) or cell in _GAPS for cell in first):
-        notes.append("The first column labels the rows, and was left out.")
+    if _counts_up(first):
+        notes.append("The first column numbers the rows, and was left out.")
         rows = [(number, cells[1:]) for number, cells in rows]
-    used = [k for k in range(max(len(cells) for _, cells in rows)) if any(cells[k : k + 1] > [""] for _, cells in rows)]
+    columns = zip_longest(*(cells for _, cells in rows), fillvalue="")
+    used = [k for k, column in enumerate(columns) if any(map(_NUMBER.fullmatch, column))] or [0]
+    if used[-1] + 1 - used[0] < len(rows[0][1]):
+        notes.append("Columns with no number, at the start or the end of the lines, were left out.")
     return [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
 
 
 def read_matrix(path: Path, decimal: str | None = None) -> tuple[np.ndarray, list[str]]:
     """The numbers, with NaN for empty cells, and notes on what was left out. `decimal` is "point" or "comma"."""
-    lines = [(k, line) for k, line in enumerate(read_text(path).splitlines(), 1) if line.strip()]
+    lines = [
+        (k, line)
+        for k, line in enumerate(_SPREADSHEET_ERROR.sub("nan", read_text(path)).splitlines(), 1)
+        if line.strip()
+    ]
     rows, separator = _split([(k, line) for k, line in lines if line.lstrip()[0] not in "#%"])
     rows = [(number, cells) for number, cells in rows if any(cells)]
     data = [k for k, (_, cells) in enumerate(rows) if _is_data(cells)]
     if len(data) < 2:
-        raise InputError(f"{path} is text, but holds no matrix of numbers. Give one row of the image per line.")
+        raise InputError(f"{path} is text, but holds no matrix of numbers. Give one row per line.")
     # A title such as "2024 06" has numbers too, but not a row's worth.
     width = np.median([len(rows[k][1]) for k in data])
     first = next(k for k in data if 2 * len(rows[k][1]) > width)

@@ -11,7 +11,7 @@ WAVELENGTHS = np.array([700.0, 730.0, 760.0, 800.0, 850.0])
 HALF_WIDTH, HALF_DEPTH = 1.5, 1.0
 
 
-def _tissue(blood: float, saturation: float, scattering: float, **others: float) -> np.ndarray:
+def tissue_optics(blood: float, saturation: float, scattering: float, **others: float) -> np.ndarray:
     """(absorption, diffusion) per wavelength in cm, from volume fractions and the reduced scattering at 800 nm."""
     fractions = {"oxyhaemoglobin": blood * saturation, "deoxyhaemoglobin": blood * (1 - saturation), **others}
     absorption = sum(share * built_in_spectrum(name).at(WAVELENGTHS) for name, share in fractions.items())
@@ -34,10 +34,13 @@ def layered(rng: np.random.Generator) -> Phantom:
         (ellipsoid((x, depth - HALF_DEPTH), [rng.uniform(0.07, 0.11)] * 2), rng.uniform(0.5, 0.98))
         for x, depth in centres
     ]
-    layers = [(_above(0.31), _tissue(0.015, 0.7, 11, fat=0.7)), (_above(0.11), _tissue(0.03, 0.7, 13, melanin=0.002))]
-    blood = [(shape, _tissue(1.0, saturation, 10)) for shape, saturation in vessels]
+    layers = [
+        (_above(0.31), tissue_optics(0.015, 0.7, 11, fat=0.7)),
+        (_above(0.11), tissue_optics(0.03, 0.7, 13, melanin=0.002)),
+    ]
+    blood = [(shape, tissue_optics(1.0, saturation, 10)) for shape, saturation in vessels]
     return Phantom(
-        piecewise(_tissue(0.04, 0.7, 9, water=0.7), layers + blood),
+        piecewise(tissue_optics(0.04, 0.7, 9, water=0.7), layers + blood),
         {"boundary": "robin", "wavelengths": WAVELENGTHS},
         (HALF_WIDTH, HALF_DEPTH),
         _lights,

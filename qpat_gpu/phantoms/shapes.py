@@ -23,7 +23,7 @@ def ellipsoid(centre: Sequence[float], radii: Sequence[float], degrees: float = 
         x, y, *rest = (axis - middle for axis, middle in zip(points, centre))
         turned = (cos * x + sin * y, cos * y - sin * x, *rest)
         # The margin keeps nodes that lie exactly on the outline inside, on every grid.
-        return sum((axis / radius) ** 2 for axis, radius in zip(turned, radii)) <= 1 + 1e-9
+        return np.less_equal(sum((axis / radius) ** 2 for axis, radius in zip(turned, radii)), 1 + 1e-9)
 
     return inside
 

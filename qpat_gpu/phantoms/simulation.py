@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def simulate(
     lights, tissue = phantom.lights(points), phantom.tissue(points) if phantom.tissue else None
     optics = {key: phantom.known[key] for key in _OPTICS if key in phantom.known}
     optics |= {"mask": tissue, "face_mean": phantom.face_mean, "backend": backend, "device": device}
-    sample = (..., *[slice(None, None, step)] * ndim)
+    sample: Any = (..., *[slice(None, None, step)] * ndim)
     images = [
         (mu * solve_fluence(mu, d, lights, sides / counts / step, rtol=1e-9, **optics))[sample]
         for mu, d in zip(absorption.reshape(-1, *points[0].shape), diffusion.reshape(-1, *points[0].shape))

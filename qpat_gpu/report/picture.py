@@ -43,7 +43,7 @@ def draw_convergence(axes: Any, result: Result) -> None:
 
 def _draw_profile(axes: Any, result: Result, node: tuple[int, ...], truth: dict[str, np.ndarray] | None) -> None:
     def line(values: np.ndarray) -> np.ndarray:
-        at = (slice(None), *node[1:])
+        at: Any = (slice(None), *node[1:])
         return np.where(result.mask[at], values.reshape(-1, *result.mask.shape)[0][at], np.nan)
 
     unit, x = result.length_unit, np.arange(result.mask.shape[0]) * result.spacing[0]

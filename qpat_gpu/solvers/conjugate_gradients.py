@@ -31,7 +31,7 @@ def conjugate_gradients(
     nodewise_rtol: float | None = None,
     max_iterations: int | None = None,
 ) -> tuple[Array, int]:
-    """Solve A x = b for each row of b. Returns x and the number of iterations.
+    """Solve A x = b for each row of b, which is overwritten. Returns x and the number of iterations.
 
     A row stops when |b - A x| <= rtol |b|. With `nodewise_rtol` it goes on until the preconditioned residual, which
     estimates the error, is also below that share of x at every node. Raises ConvergenceError otherwise.
@@ -44,7 +44,7 @@ def conjugate_gradients(
     limit = MAX_ITERATIONS if max_iterations is None else max_iterations
     norm2 = kernels.dot(b, b)
     target = rtol**2 * norm2 + TINY
-    x, r, q = xp.zeros(b.shape), b.copy(), xp.zeros(b.shape)
+    x, r, q = xp.zeros(b.shape), b, xp.zeros(b.shape)
     if start is not None:
         xp.multiply(start, (norm2 > 0)[:, None], out=x)
         apply_into(x, q)

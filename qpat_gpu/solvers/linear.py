@@ -39,7 +39,7 @@ class LinearSolver:
             self._inverse = Multigrid(stencil)
 
     def solve(self, b: Array, rtol: float, start: Array | None = None, nodewise_rtol: float | None = None) -> Array:
-        """x with |b - A x| <= rtol |b| for each row; see `conjugate_gradients`. A factorisation is exact."""
+        """x with |b - A x| <= rtol |b| for each row; see `conjugate_gradients`. b may be overwritten."""
         if self.kind == "direct":
             x = self._inverse(b)
             if not self._backend.xp.isfinite(x.sum()):

@@ -1,0 +1,53 @@
+"""Prints what the GPU backend asks of a card, counted on the stand-in: python -m tests.gpu.traffic"""
+
+import tempfile
+from contextlib import suppress
+from functools import partial
+from math import prod
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qpat_gpu as qpat
+from qpat_gpu.solvers import conjugate_gradients
+from tests.gpu import stand_in
+from tests.gpu.host_build import Library
+from tests.gpu.strict_array import counts
+
+COLUMNS = ("launches", "operations", "launched_bytes", "waits", "uploaded_bytes", "downloaded_bytes")
+
+
+def counted(run):
+    counts.clear()
+    with suppress(qpat.ConvergenceError):
+        run()
+    return np.array([counts[name] for name in COLUMNS], float)
+
+
+def show(label, totals, nodes):
+    print(
+        label,
+        *(f"{name} {value / (nodes if 'bytes' in name else 1):.4g}" for name, value in zip(COLUMNS, totals)),
+        sep="; ",
+    )
+
+
+def main(patch):
+    print("Bytes are per node.")
+    for shape in ((101, 101), (1003, 997), (103, 99, 97)):
+        totals = []
+        for iterations in (4, 8):
+            patch.setattr(conjugate_gradients, "MAX_ITERATIONS", iterations)
+            totals.append(counted(partial(qpat.solve_fluence, 0.1, 0.01, np.ones((2, *shape)), 0.01, backend="gpu")))
+        show(f"one iteration on {shape}", (totals[1] - totals[0]) / 4, prod(shape))
+    patch.setattr(conjugate_gradients, "MAX_ITERATIONS", 500)
+    measurement = qpat.simulate("paper2").measurement
+    for method in ("auto", "sqh"):
+        show(f"{method} on (101, 101)", counted(partial(qpat.reconstruct, measurement, method, "gpu")), 101**2)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        stand_in.install(patch, partial(Library, Path(folder)))
+        main(patch)
