@@ -25,7 +25,7 @@ _LENGTH_POWERS = {
     "absorption_bounds": -1,
     "diffusion_bounds": 1,
 }
-_COUNTERS = ("stage_steps", "settled", "penalty")
+_COUNTERS = ("stage_steps", "repeats", "settled", "penalty")
 
 
 def _choices(problem: Problem, state: State) -> dict[str, Any]:

@@ -18,13 +18,21 @@ TISSUE_RANGES = {"reduced scattering": (2.0, 70.0), "absorption": (0.005, 5.0)}
 LEAST_FADING = 0.4
 LEAST_SCATTERING_RATIO = 3.0
 FEWEST_FREE_PATHS = 5.0
-MOST_NEGATIVE = 0.1  # of the peak
+MOST_NEGATIVE = 0.03  # of the peak
 DISAGREEMENT = 1.15
 
 
 def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
     """As (images, tissue nodes)."""
     return values.reshape(-1, *result.mask.shape)[:, result.mask]
+
+
+def _swings_negative(image: np.ndarray) -> bool:
+    """Also outside the tissue, where a band-limited image has its side lobes. Smoothing discounts plain noise."""
+    from scipy import ndimage
+
+    smooth = ndimage.uniform_filter(np.nan_to_num(image, posinf=0, neginf=0), 5)
+    return bool(negative_level(smooth) > MOST_NEGATIVE * np.quantile(smooth, 0.99))
 
 
 def _fit(result: Result) -> Iterator[str]:
@@ -37,8 +45,7 @@ def _fit(result: Result) -> Iterator[str]:
             f"The fit is far above the noise: {unexplained:.0%} of an image is off by more than 3 standard deviations. "
             "Look at the residual, and check the mask, the light, the boundary and whether the scale is --calibrated."
         )
-    images = _in_tissue(result, result.pressure)
-    if any(negative_level(image) > MOST_NEGATIVE * np.nanquantile(image, 0.99) for image in images):
+    if any(map(_swings_negative, result.pressure.reshape(-1, *result.mask.shape))):
         yield (
             "The image has large negative values, which absorbed light cannot give. A band-limited reconstruction such "
             "as delay-and-sum loses the slow fading that this method measures: use a model-based image."

@@ -7,6 +7,7 @@ import multiprocessing
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from math import prod
 from typing import Any
 
@@ -149,8 +150,8 @@ def _solve_large(backend: str) -> None:
     qpat.solve_fluence(**heart_and_lungs((256, 256, 256)), backend=backend)
 
 
-def _reconstruct_large(backend: str, measurement: dict[str, Any], shape: str | None) -> None:
-    qpat.reconstruct(qpat.Measurement(**measurement), backend=backend, shape=shape)
+def _reconstruct_large(backend: str, measurement: dict[str, Any], settings: dict[str, Any]) -> None:
+    qpat.reconstruct(qpat.Measurement(**measurement), backend=backend, **settings)
 
 
 def _peak(label: str, target: Callable[..., None], *arguments: Any) -> None:
@@ -158,7 +159,8 @@ def _peak(label: str, target: Callable[..., None], *arguments: Any) -> None:
     process.start()
     watched = psutil.Process(process.pid)
     while process.is_alive():
-        peak = max(peak, watched.memory_info().rss)
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, watched.memory_info().rss)
         time.sleep(0.005)
     outcome = f"{peak / 1e9:.2f} GB of host memory" if process.exitcode == 0 else "FAILED"
     print(f"{label}: {outcome}, {time.time() - start:.0f} s")
@@ -168,8 +170,8 @@ def memory(backend: str) -> None:
     _peak("a 256³ solve with two lights", _solve_large, backend)
     scan = qpat.simulate("paper2-3d", 127).measurement.arrays()
     scan |= {key: scan[key][:2] for key in ("pressure", "illumination")}
-    _peak("auto on 128³ with two lights", _reconstruct_large, backend, scan, None)
-    _peak("the same, node by node", _reconstruct_large, backend, scan, "nodes")
+    _peak("auto on 128³ with two lights", _reconstruct_large, backend, scan, {})
+    _peak("one step of it node by node", _reconstruct_large, backend, scan, {"shape": "nodes", "max_iterations": 1})
 
 
 def main() -> None:

@@ -44,12 +44,13 @@ class Plan(NamedTuple):
 # A rough early step lets absorption fade into an inclusion in place of the light, and later steps hardly undo that.
 PLANS = {
     "sharp": [*(Plan(s, True, 16) for s in (100, 50, 25)), Plan(12, True, 10), Plan(6, False, 10), Plan(3, False, 10)],
-    "smooth": [*(Plan(s, True, 25) for s in (1000, 500, 200, 50)), Plan(10, True, 16), Plan(3, False, 12)]
+    "smooth": [*(Plan(s, True, 25) for s in (1000, 500, 100)), Plan(10, True, 20), Plan(3, False, 12)]
     + [Plan(1, False, 12)] * 24,
 }
 SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # A stage has settled when a step lowers the objective by less than this per value in the data.
 SETTLED = 2e-3
+STILL_FAR, MOST_REPEATS = 0.3, 6
 EDGELESS_PATTERN = 5.0
 SAMPLING = Easing(8.0, (), True)
 
@@ -102,6 +103,7 @@ class Search:
             "scattering": ("tied" if prior.exponent else "held") if prior.tied else "fitted",
             "shape": "nodes",
             "stage_steps": 0,
+            "repeats": 0,
         }
         self.state = State([], [], [], [], "edges", choices=choices)
         # Blurred edges enclose nothing until the node-by-node fit has sharpened them.
@@ -146,8 +148,10 @@ class Search:
         plan = PLANS[stage][step]
         stiffness = plan.departure_stiffness * max(_mean_square(self._predictions, misfits), 1)
         easing = Easing(stiffness, SEARCH_WIDTHS[stage] if plan.searching else (), stage == "smooth")
+        # Until the smooth absorption has a shape, the exponent would swing wildly to stand in for it.
+        prior = self._prior._replace(exponent_held=True) if stage == "smooth" and not step else self._prior
         # Each system is dropped before the next is built.
-        systems = self._systems(misfits, easing, self._prior)
+        systems = self._systems(misfits, easing, prior)
         steps = list(map(NewtonSystem.step, systems, repeat(plan.inner_iterations)))
         self._predictions = [outcome.prediction for outcome in steps]
         floor = self.state.choices["model_error"]
@@ -155,15 +159,19 @@ class Search:
             floor = max(next_floor(p, misfit, floor) for p, misfit in zip(self._predictions, misfits))
         fall = sum(outcome.fall for outcome in steps) / sum(p.image.size for p in self._predictions)
         settled = fall < SETTLED and plan == PLANS[stage][-1]
-        following = stage
-        if settled or step + 1 == len(PLANS[stage]):
+        # The plan waits while the steps still gain much.
+        repeats = self.state.choices["repeats"]
+        again = stage == "smooth" and step > 0 and fall > STILL_FAR and repeats < MOST_REPEATS
+        following, step = stage, step + (not again)
+        if settled or step == len(PLANS[stage]):
             following = (
                 "finish" if stage == "smooth" else "smooth" if self._settings.shape == "nodes" else "regions again"
             )
         self._record(
             following,
             max(outcome.iterations for outcome in steps),
-            stage_steps=(step + 1) * (following == stage),
+            stage_steps=step * (following == stage),
+            repeats=repeats + again,
             settled=settled,
             model_error=floor,
             prior_exponent=[outcome.exponent for outcome in steps],

@@ -32,7 +32,7 @@ def _scalar_prior(prediction: Prediction, scalars: np.ndarray, prior: Scattering
     bulk = given_values(prediction.channel, scalars[:3]) + staying_near(prediction.channel, scalars[:3])
     exponent = np.array([[0, 0, 0, HELD**0.5 if prior.exponent_held else 1 / EXPONENT_SPREAD]])
     return Quadratic(np.pad(bulk.rows, ((0, 0), (0, 1))), bulk.targets) + Quadratic(
-        exponent, exponent[:, 3] * prior.exponent
+        exponent, exponent[:, 3] * (scalars[3] if prior.exponent_held else prior.exponent)
     )
 
 
