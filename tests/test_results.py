@@ -65,16 +65,10 @@ def test_files_of_format_version_1_still_open(tmp_path):
     measurement, result = qpat.load(SAMPLES / "measurement_1.npz"), qpat.load_result(SAMPLES / "result_1.npz")
     assert np.array_equal(result.pressure, measurement.pressure) and result.oxygen_saturation.shape == measurement.grid
     for method in ("auto", "sqh"):
-        checkpoint, steps = shutil.copy(SAMPLES / f"checkpoint_1_{method}.npz", tmp_path), []
-        qpat.reconstruct(
-            measurement,
-            method,
-            checkpoint=checkpoint,
-            resume=True,
-            max_iterations=3,
-            progress=lambda *a, s=steps: s.append(a[0]),
-        )
-        assert steps[0] >= 1
+        options = {"checkpoint": shutil.copy(SAMPLES / f"checkpoint_1_{method}.npz", tmp_path), "resume": True}
+        stored = json.loads(np.load(options["checkpoint"])["state"].item())["history"]["objective"]
+        resumed = qpat.reconstruct(measurement, method, shape="nodes", **options)
+        assert resumed.converged and resumed.history["objective"][:2].tolist() == stored
 
 
 def test_a_result_is_never_saved_over_its_input(tmp_path):

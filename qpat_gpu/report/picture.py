@@ -55,8 +55,8 @@ def _draw_profile(axes: Any, result: Result, node: tuple[int, ...], truth: dict[
     axes.set(
         title=f"Absorption at y = {node[1] * result.spacing[1]:.3g} {unit}", xlabel=f"x ({unit})", ylabel=f"1/{unit}"
     )
-    axes.set_ylim(bottom=0)
-    axes.legend(frameon=False)
+    axes.set_ylim(0, 1.12 * axes.get_ylim()[1])
+    axes.legend(frameon=False, loc="upper center", ncols=3, columnspacing=1, handlelength=1.4)
 
 
 def save_picture(result: Result, path: str | PathLike[str], truth: dict[str, np.ndarray] | None = None) -> None:

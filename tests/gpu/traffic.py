@@ -37,10 +37,10 @@ def main(patch):
     print("Bytes are per node.")
     for shape in ((101, 101), (1003, 997), (103, 99, 97)):
         totals = []
-        for iterations in (4, 8):
+        for iterations in (4, 4, 8):  # the first run also opens the device
             patch.setattr(conjugate_gradients, "MAX_ITERATIONS", iterations)
             totals.append(counted(partial(qpat.solve_fluence, 0.1, 0.01, np.ones((2, *shape)), 0.01, backend="gpu")))
-        show(f"one iteration on {shape}", (totals[1] - totals[0]) / 4, prod(shape))
+        show(f"one iteration on {shape}", (totals[2] - totals[1]) / 4, prod(shape))
     patch.setattr(conjugate_gradients, "MAX_ITERATIONS", 500)
     measurement = qpat.simulate("paper2").measurement
     for method in ("auto", "sqh"):
