@@ -52,7 +52,8 @@ SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 SETTLED = 2e-3
 STILL_FAR, MOST_REPEATS = 0.3, 6
 EDGELESS_PATTERN = 5.0
-SAMPLING = Easing(8.0, (), True)
+# The penalty under which the uncertainty is sampled; set on random media so that its intervals hold as they state.
+SAMPLING = Easing(30.0, (), True)
 
 
 def _mean_square(predictions: list[Prediction], misfits: list[Misfit]) -> float:

@@ -22,6 +22,7 @@ SAMPLES, SAMPLE_ITERATIONS = 3, 8
 # The discretisation's error in (absorption, diffusion), as a share of the fluence's fall per node, in an inclusion and
 # in a uniform bulk. Set on random media so that 90% intervals hold about 90% of the truth.
 EDGE_SHARE, BULK_SHARE = (0.09, 0.2), (0.035, 0.09)
+SMOOTH_SHARE = 0.2
 UNSEEN_SPREAD = 0.5
 PROBE_WIDTH = 2.0  # nodes
 
@@ -39,6 +40,7 @@ def visibility(lattice: Lattice, image: Array, misfit: Misfit) -> Array:
 
 
 def _total(prediction: Prediction, misfit: Misfit, variances: list[Array], contrast: Array) -> Spread:
+    """`contrast` is that of the inclusions which have edges."""
     channel = prediction.channel
     xp, lattice = array_module(contrast), channel.model.lattice
     unseen = (UNSEEN_SPREAD * (1 - visibility(lattice, prediction.image, misfit)) ** 2) ** 2
@@ -75,6 +77,13 @@ def _random_force(stencil: Stencil, seed: int) -> Array:
     return stencil.lattice.collect(flow, -flow) + stencil.shunt**0.5 * _signs(stencil.shunt, seed + 1)
 
 
+def _with_edges(system: NewtonSystem) -> Array:
+    """The contrast, faded out far from any edge."""
+    model, contrast = system.prediction.channel.model, system.point.contrast
+    edges = (abs(model.lattice.differences(contrast)) > 0.3) & model.links
+    return contrast * (30 * model.lattice.blur(1.0 * edges.sum(axis=0), 6.0)).clip(SMOOTH_SHARE, 1)
+
+
 def node_spread(system: NewtonSystem) -> Spread:
     """From a few samples of the Gaussian that approximates the posterior, pooled over neighbouring nodes."""
     prediction = system.prediction
@@ -89,6 +98,4 @@ def node_spread(system: NewtonSystem) -> Spread:
         squares = (
             squares + xp.stack([change.absorption, share * change.absorption + (1 - share) * change.scattering]) ** 2
         )
-    return _total(
-        prediction, system.misfit, list(lattice.blur(squares / SAMPLES, 2.0, "nearest")), system.point.contrast
-    )
+    return _total(prediction, system.misfit, list(lattice.blur(squares / SAMPLES, 2.0, "nearest")), _with_edges(system))
