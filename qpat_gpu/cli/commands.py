@@ -25,10 +25,11 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def _progress(quiet: bool) -> Iterator[Callable[[int, str, float], None]]:
+def _progress(most_steps: int, quiet: bool = False) -> Iterator[Callable[[int, str, float], None]]:
     from tqdm import tqdm
 
-    with tqdm(desc="start", bar_format="{desc}: step {n} [{elapsed}]{postfix}", disable=quiet, mininterval=0.2) as bar:
+    layout = "{desc:13} |{bar:20}| step {n} of at most {total_fmt} [{elapsed}]{postfix}"
+    with tqdm(desc="start", total=most_steps, bar_format=layout, disable=quiet, mininterval=0.2) as bar:
 
         def show(step: int, stage: str, objective: float) -> None:
             bar.set_description_str(stage, refresh=False)
@@ -36,6 +37,7 @@ def _progress(quiet: bool) -> Iterator[Callable[[int, str, float], None]]:
             bar.update(step - bar.n)
 
         yield show
+        bar.total = bar.n
 
 
 def _tell(result: qpat.Result, written: list[Path]) -> None:
@@ -51,7 +53,7 @@ def demo(arguments: Namespace) -> int:
     on = {"backend": arguments.backend or "cpu", "device": arguments.device}
     say("Simulating the heart and lungs with 5% noise. The first run also compiles the kernels, for about a minute.")
     simulation = qpat.simulate("paper2", noise=0.05, **on)
-    with _progress(quiet=False) as show:
+    with _progress(qpat.Settings().max_iterations) as show:
         result = qpat.reconstruct(simulation.measurement, arguments.method or "auto", progress=show, **on)
     outputs.write(result, "Heart and lungs", simulation.truth)
     _tell(result, outputs.files)
@@ -82,7 +84,7 @@ def reconstruct(arguments: Namespace) -> int:
     for note in notes:
         say(f"note: {note}")
     try:
-        with _progress(arguments.quiet) as show:
+        with _progress(settings.max_iterations, arguments.quiet) as show:
             result = run_job(job, measurement, settings, outputs, arguments.resume, show)
     except qpat.Interrupted as stop:
         _tell(stop.result, [outputs.result])

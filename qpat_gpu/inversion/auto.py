@@ -165,9 +165,8 @@ class Search:
         again = stage == "smooth" and step > 0 and fall > STILL_FAR and repeats < MOST_REPEATS
         following, step = stage, step + (not again)
         if settled or step == len(PLANS[stage]):
-            following = (
-                "finish" if stage == "smooth" else "smooth" if self._settings.shape == "nodes" else "regions again"
-            )
+            after_sharp = "smooth" if self._settings.shape == "nodes" else "regions again"
+            following = after_sharp if stage == "sharp" else "finish"
         self._record(
             following,
             max(outcome.iterations for outcome in steps),
@@ -209,7 +208,7 @@ class Search:
         # Scattering that was held is still unknown, so the samples let it vary.
         systems = self._systems(misfits, SAMPLING, ScatteringPrior(self._prior.exponent, False, False))
         spreads = list(map(node_spread, systems)) if self._settings.uncertainty else []
-        reason = "the objective settled" if settled else f"the objective still fell after {len(PLANS['smooth'])} steps"
+        reason = "the objective settled" if settled else "the objective still fell at the last planned step"
         self._conclude(spreads, [point.scalars[:2] for point in self._points()], reason, settled)
 
     def _conclude(self, spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any) -> None:

@@ -28,7 +28,7 @@ def _misfit_changes(prediction: Prediction, misfit: Misfit, now: Array, nodes: A
         return misfit.at(nodes).costs(xp.exp(tried)[:, None] * light).sum(axis=1)
     image = through_scanner(channel, prediction.sharp_image * xp.exp(now - prediction.medium.absorption))
     slope, curvature = through_scanner(channel, xp.stack(misfit.linearise(image)))[:, :, nodes]
-    curvature *= min((3.545 * channel.point_spread) ** -channel.model.lattice.ndim, 1)
+    curvature /= channel.model.lattice.nodes_averaged(channel.point_spread)
     change = (xp.exp(tried) - xp.exp(now[nodes]))[:, None] * light
     return ((slope + curvature * change / 2) * change).sum(axis=1)
 

@@ -57,7 +57,7 @@ def _missing_contrast(prediction: Prediction, misfit: Misfit, widths: tuple[floa
     for width in widths:
         excess, precision = lattice.blur(sums, width) if width else sums
         local = excess / (precision + 1e-30)
-        evidence = local * excess * max(3.545 * width, 1) ** lattice.ndim
+        evidence = local * excess * lattice.nodes_averaged(width)
         change = change + xp.maximum(1 - SIGNIFICANCE**2 / (evidence + 1e-30), 0) * (local - change)
     return xp.log(xp.maximum(1 + change, 0.1))
 

@@ -43,7 +43,7 @@ def residual_pattern(prediction: Prediction, floor: float) -> float:
     misfit = Misfit(channel, error)
     # Smoothing averages the noise away, but not the model's error.
     systematic = (error * prediction.image * misfit.slope(prediction.image)) ** 2
-    allowed = lattice.blur(systematic, PATTERN_WIDTH) / 4 + (3.545 * PATTERN_WIDTH) ** -lattice.ndim
+    allowed = lattice.blur(systematic, PATTERN_WIDTH) / 4 + 1 / lattice.nodes_averaged(PATTERN_WIDTH)
     excess = lattice.blur(misfit.residual(prediction.image), PATTERN_WIDTH) ** 2 / allowed
     return float((excess**2 * channel.valid).sum() / (3 * channel.valid.sum())) ** 0.25
 

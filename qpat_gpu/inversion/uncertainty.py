@@ -35,7 +35,7 @@ class Spread(NamedTuple):
 def visibility(lattice: Lattice, image: Array, misfit: Misfit) -> Array:
     """Near 1 where the data would reveal a small inclusion of modest contrast, and 0 where only the prior speaks."""
     precision = lattice.blur(((misfit.slope(image) * image) ** 2).sum(axis=0), PROBE_WIDTH, "nearest")
-    evidence = precision * (3.545 * PROBE_WIDTH) ** lattice.ndim * (UNSEEN_SPREAD / 3) ** 2
+    evidence = precision * lattice.nodes_averaged(PROBE_WIDTH) * (UNSEEN_SPREAD / 3) ** 2
     return evidence / (1 + evidence)
 
 

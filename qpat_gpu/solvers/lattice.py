@@ -68,6 +68,10 @@ class Lattice:
             self.unflatten(joined[axis])[(slice(None),) * axis + (-1,)] = False
         return joined
 
+    def nodes_averaged(self, width: float) -> float:
+        """How many times `blur` lowers the variance of white noise: 2 sqrt(pi) width per axis."""
+        return max(3.545 * width, 1.0) ** self.ndim
+
     def blur(self, field: Array, width: float, mode: str = "constant") -> Array:
         """A Gaussian blur of `width` nodes, by default with zeros beyond the grid."""
         widths = [0.0] * (field.ndim - 1) + [width] * self.ndim
