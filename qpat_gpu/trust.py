@@ -8,7 +8,6 @@ import numpy as np
 
 from qpat_gpu.checks import CENTIMETRES
 from qpat_gpu.inversion.noise import negative_level
-from qpat_gpu.inversion.priors import EXPONENT, EXPONENT_SPREAD
 from qpat_gpu.inversion.problem import TYPICAL_SCATTERING
 from qpat_gpu.measurement import BACKGROUNDS, Measurement
 from qpat_gpu.result import Result
@@ -85,12 +84,6 @@ def _physics(result: Result) -> Iterator[str]:
         yield (
             f"The bulk's {unusual[0]} comes out at {bulk[unusual[0]]:.3g} per cm; tissue has {low:g} to {high:g}. "
             f"That suggests a mix-up of mm and cm: check that all lengths and coefficients are in {result.length_unit}."
-        )
-    exponents = result.choices["prior_exponent"] if result.choices.get("shape") == "nodes" else []
-    if result.settings["prior_exponent"] is None and any(abs(t - EXPONENT) > 4 * EXPONENT_SPREAD for t in exponents):
-        yield (
-            f"The fit needs scattering to follow absorption to the power {max(exponents, key=abs):.1f}; tissue has "
-            "0 to 1. The image may not be absorption times fluence: check what it shows, and the Grüneisen parameter."
         )
 
 

@@ -26,6 +26,8 @@ def test_each_kind_of_medium(backend, kind):
     result = qpat.reconstruct(simulation.measurement, backend=backend.name)
     assert result.converged and np.all(np.less(errors(result, simulation.truth), TARGETS[kind]))
     assert result.choices["point_spread"] == pytest.approx(float(kind == "blurred"), abs=0.15)
+    if kind in ("scatterer", "vessels"):
+        assert result.choices["prior_exponent"] == pytest.approx([0], abs=0.25)
     assert all("little light" in message for message in result.warnings)
 
 

@@ -209,7 +209,11 @@ class Search:
         systems = self._systems(misfits, SAMPLING, ScatteringPrior(self._prior.exponent, False, False))
         spreads = list(map(node_spread, systems)) if self._settings.uncertainty else []
         reason = "the objective settled" if settled else "the objective still fell at the last planned step"
-        self._conclude(spreads, [point.scalars[:2] for point in self._points()], reason, settled)
+        points = self._points()
+        if not self._prior.exponent_held:
+            exponents = [point.overall_exponent() for point in points]
+            self.state = replace(self.state, choices=self.state.choices | {"prior_exponent": exponents})
+        self._conclude(spreads, [point.scalars[:2] for point in points], reason, settled)
 
     def _conclude(self, spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any) -> None:
         if spreads:

@@ -60,6 +60,11 @@ class Unknowns:
     def _following(self) -> Array:
         return self.exponent + self.departure * self.contrast / self.leverage
 
+    def overall_exponent(self) -> float:
+        """The power that the scattering follows best. A departure can stand in for part of `exponent`."""
+        following = (self.contrast * self.departure * self.leverage).sum() / ((self.contrast**2).sum() + 1)
+        return float(self.exponent + following)
+
     def medium(self) -> Medium:
         scattering = self.scalars[1] + self.exponent * self.contrast + self.departure * self.leverage
         return Medium(self.scalars[0] + self.contrast, scattering, self.scalars[2])
