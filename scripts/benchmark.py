@@ -151,6 +151,7 @@ def _solve_large(backend: str) -> None:
 
 
 def _reconstruct_large(backend: str, measurement: dict[str, Any], settings: dict[str, Any]) -> None:
+    warnings.simplefilter("ignore", qpat.QpatWarning)
     qpat.reconstruct(qpat.Measurement(**measurement), backend=backend, **settings)
 
 
