@@ -19,9 +19,11 @@ from qpat_gpu.inversion.regions import RegionFit
 from qpat_gpu.solvers.lattice import Lattice, Stencil
 
 SAMPLES, SAMPLE_ITERATIONS = 3, 8
-# The discretisation's error in (absorption, diffusion), as a share of the fluence's fall per node, in an inclusion and
-# in a uniform bulk. Set on random media so that 90% intervals hold about 90% of the truth.
-EDGE_SHARE, BULK_SHARE = (0.09, 0.2), (0.035, 0.09)
+# The discretisation's error in (absorption, diffusion), as a share of the fluence's fall per node, in an inclusion:
+# there, and spread over the whole. Set on random media so that 90% intervals hold about 90% of the truth.
+EDGE_SHARE, BULK_SHARE = (0.09, 0.2), (0.07, 0.16)
+# The misfit corrects a bias of half the squared relative noise, and the estimate of that noise is itself uncertain.
+BIAS_SHARE = 0.2
 SMOOTH_SHARE = 0.2
 UNSEEN_SPREAD = 0.5
 PROBE_WIDTH = 2.0  # nodes
@@ -57,8 +59,11 @@ def region_spread(fit: RegionFit, misfit: Misfit, covariance: np.ndarray) -> Spr
     variances = np.diag(covariance)[:count], np.diag(by_diffusion @ covariance @ by_diffusion.T)
     absorption, diffusion, contrast = upload(np.stack([*variances, fit.parameters[:count] - fit.parameters[0]]))
     model = fit.channel.model
-    fall2 = squared_fall(model, fit.prediction.fluence).sum() / model.tissue.sum()
-    totals = [variance[fit.labels] + share**2 * fall2 for variance, share in zip((absorption, diffusion), BULK_SHARE)]
+    fall2 = (squared_fall(model, fit.prediction.fluence) * (fit.labels > 0)).sum() / model.tissue.sum()
+    bias2 = (BIAS_SHARE * (fit.channel.relative_noise**2).mean()) ** 2
+    totals = [
+        variance[fit.labels] + share**2 * fall2 + bias2 for variance, share in zip((absorption, diffusion), BULK_SHARE)
+    ]
     return _total(fit.prediction, misfit, totals, contrast[fit.labels])
 
 
