@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
-from qpat_gpu.backend import get_backend
+from qpat_gpu.backend import get_backend, gpu_launcher
 from qpat_gpu.cli.main import main
 from qpat_gpu.inversion import hamiltonian
 from qpat_gpu.selfcheck import report
@@ -168,3 +168,11 @@ def test_check_names_the_card_and_can_fail(cupy, monkeypatch, capsys):
     monkeypatch.setattr(get_backend("gpu").kernels, "search", lambda *_: None)
     assert main(["check", "--backend", "gpu"]) == 1
     assert "FAIL  search" in capsys.readouterr().out
+
+
+def test_the_match_with_the_cpu_catches_a_planted_mistake(monkeypatch, library):
+    wrong = gpu_launcher.cuda_source().replace("out[i] = best_mu;", "out[i] = mu_now;")
+    monkeypatch.setattr(gpu_launcher, "cuda_source", lambda: wrong)
+    stand_in.install(monkeypatch, library)
+    with pytest.raises(AssertionError, match="absorption"):
+        assert_matches_cpu(scan("paper2", 20).measurement, {"method": "sqh", "start": "flat", "max_iterations": 2})
