@@ -91,11 +91,16 @@ class Prediction:
     def fluence(self) -> Array:
         return self._cosh * self.light.fluence
 
+    @property
+    def absorbed_share(self) -> Array:
+        """The absorption's part of 1 / (3 D) at each node; the scattering has the rest."""
+        return 3 * absorption_share(self.channel) * self.absorption * self.diffusion
+
     @cached_property
     def _slopes(self) -> Array:
         """Of the stencil's absorption and diffusion, and of log cosh x, by log absorption and log scattering."""
         xp, x2 = array_module(self._x2), self._x2
-        share = 3 * absorption_share(self.channel) * self.absorption * self.diffusion
+        share = self.absorbed_share
         log_mu, log_d = xp.stack([xp.ones_like(share), xp.zeros_like(share)]), xp.stack([-share, share - 1])
         by_x2 = x2 * (1 - x2) * (log_mu - log_d)
         return xp.stack(

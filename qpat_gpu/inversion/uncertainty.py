@@ -93,7 +93,7 @@ def node_spread(system: NewtonSystem) -> Spread:
     """From a few samples of the Gaussian that approximates the posterior, pooled over neighbouring nodes."""
     prediction = system.prediction
     xp, lattice = array_module(prediction.image), prediction.channel.model.lattice
-    share = 3 * absorption_share(prediction.channel) * prediction.absorption * prediction.diffusion
+    share = prediction.absorbed_share
     squares = 0.0
     for seed in range(0, 6 * SAMPLES, 6):
         fields = [_random_force(system.contrast, seed), _random_force(system.departure, seed + 2)]

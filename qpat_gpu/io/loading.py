@@ -109,7 +109,7 @@ def measurement_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measuremen
     if reading.missing:
         raise InputError(" ".join(f"{why}: give {flag}." for flag, why in reading.missing.items()))
     values = {key: value for key, value in reading.values.items() if value is not None}
-    count, lights, *sides = values["pressure"].shape
+    count, _, *sides = values["pressure"].shape
     grid = [n for n in sides if n > 1]
     if count > 1 and "wavelengths" not in values:
         raise InputError(f"The images are at {count} wavelengths; give them in nm with --wavelengths.")
