@@ -5,8 +5,10 @@ from functools import partial
 
 import pytest
 
-from qpat_gpu.backend import get_backend, gpu_kernels, gpu_launcher
-from qpat_gpu.backend.gpu_launcher import OPTIONS, THREADS, cuda_source, instances, signatures
+from qpat_gpu.backend import get_backend
+from qpat_gpu.backend.gpu import kernels as gpu_kernels
+from qpat_gpu.backend.gpu import launcher as gpu_launcher
+from qpat_gpu.backend.gpu.launcher import OPTIONS, THREADS, cuda_source, instances, signatures
 from qpat_gpu.selfcheck.kernels import KERNELS, TOLERANCES, KernelTrial
 from tests.gpu import stand_in
 from tests.gpu.host_build import Sanitized, SanitizerReport

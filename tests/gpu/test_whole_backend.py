@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
-from qpat_gpu.backend import get_backend, gpu_launcher
+from qpat_gpu.backend import get_backend
+from qpat_gpu.backend.gpu import launcher as gpu_launcher
 from qpat_gpu.cli.main import main
 from qpat_gpu.inversion import hamiltonian
 from qpat_gpu.selfcheck import report

@@ -29,7 +29,7 @@ class Signature(NamedTuple):
 
 
 def cuda_source() -> str:
-    folder = resources.files("qpat_gpu.backend").joinpath("cuda")
+    folder = resources.files("qpat_gpu.backend.gpu")
     return "\n".join(folder.joinpath(f"{name}.cu").read_text(encoding="utf-8") for name in FILES)
 
 

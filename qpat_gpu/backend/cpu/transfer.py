@@ -5,7 +5,7 @@ from __future__ import annotations
 from numba import prange, uint64
 
 from qpat_gpu.backend.base import Array, Shape
-from qpat_gpu.backend.jit import Kernel
+from qpat_gpu.backend.cpu.jit import Kernel
 
 
 def _as_volumes(fields: Array, shape: Shape) -> Array:

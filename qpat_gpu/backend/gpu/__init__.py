@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from qpat_gpu.backend.base import Array, Backend
-from qpat_gpu.backend.gpu_kernels import GpuKernels
+from qpat_gpu.backend.gpu.kernels import GpuKernels
 from qpat_gpu.errors import BackendError, TooLargeError
 
 INSTALL = 'In the source folder run pip install ".[cuda12]", or ".[cuda13]" for a CUDA 13 driver'

@@ -15,7 +15,7 @@ import numpy as np
 from numba import prange, uint64
 
 from qpat_gpu.backend.base import Array, Shape
-from qpat_gpu.backend.jit import Kernel, inlined
+from qpat_gpu.backend.cpu.jit import Kernel, inlined
 
 RUN_LENGTH = 2048
 

@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 from qpat_gpu.backend.base import Array, Shape
-from qpat_gpu.backend.gpu_launcher import THREADS, Launcher
+from qpat_gpu.backend.gpu.launcher import THREADS, Launcher
 
 MOST_BLOCKS = 1024  # enough to fill any card; threads stride over the rest
 ONE_BLOCK_NODES = 8192

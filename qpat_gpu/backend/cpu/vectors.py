@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 
 from qpat_gpu.backend.base import Array
-from qpat_gpu.backend.jit import Kernel
+from qpat_gpu.backend.cpu.jit import Kernel
 
 BLOCK = 4096
 

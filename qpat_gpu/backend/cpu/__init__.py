@@ -13,8 +13,8 @@ import scipy
 import scipy.ndimage
 import scipy.sparse
 
-from qpat_gpu.backend import cpu_cholesky, cpu_kernels
 from qpat_gpu.backend.base import Backend
+from qpat_gpu.backend.cpu import cholesky, kernels
 
 
 class CpuBackend(Backend):
@@ -22,11 +22,11 @@ class CpuBackend(Backend):
     xp = np
     sparse = scipy.sparse
     ndimage = scipy.ndimage
-    kernels = cpu_kernels
+    kernels = kernels
     check_interval = 1
     coarsest_nodes = 64
     revisited_nodes = 2000
-    factorise = staticmethod(cpu_cholesky.factorise)
+    factorise = staticmethod(cholesky.factorise)
 
     def free_memory(self) -> int:
         free = int(psutil.virtual_memory().available)

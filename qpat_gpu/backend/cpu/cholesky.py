@@ -14,7 +14,7 @@ import numpy as np
 from numba import prange, uint64
 
 from qpat_gpu.backend.base import Array, Shape
-from qpat_gpu.backend.jit import Kernel, inlined, serial
+from qpat_gpu.backend.cpu.jit import Kernel, inlined, serial
 
 LEAF_NODES = 12
 
