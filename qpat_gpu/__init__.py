@@ -10,7 +10,7 @@ The names in `__all__` are the public interface. Submodules may change between r
 
 from qpat_gpu.errors import BackendError, ConvergenceError, InputError, QpatError, QpatWarning, TooLargeError
 from qpat_gpu.fluence import solve_fluence
-from qpat_gpu.io.loading import load
+from qpat_gpu.io.measurements import load
 from qpat_gpu.io.writing import save_measurement
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.phantoms.errors import paper_psnr, percent_error, psnr

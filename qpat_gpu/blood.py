@@ -10,7 +10,7 @@ from qpat_gpu import checks
 from qpat_gpu.backend import Array, array_module
 from qpat_gpu.errors import InputError
 from qpat_gpu.inversion.unmixing import saturation, unmix
-from qpat_gpu.io.text import read_matrix
+from qpat_gpu.io.formats.text import read_matrix
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.spectra import HAEMOGLOBINS, OPTIONAL_CHROMOPHORES, Spectrum, built_in_spectrum
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
-from qpat_gpu.io.loading import gather, input_files, measurement_of
-from qpat_gpu.io.reading import Selection, file_reference, read_map
+from qpat_gpu.io.measurements import gather, input_files, measurement_of
+from qpat_gpu.io.one_file import Selection, file_reference, read_map
 from qpat_gpu.io.writing import beside
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.reconstruction import Interrupted, reconstruct

@@ -15,7 +15,7 @@ import numpy as np
 
 from qpat_gpu.checkpoint import fingerprint, resumable
 from qpat_gpu.errors import QpatError, QpatWarning
-from qpat_gpu.io.loading import gather
+from qpat_gpu.io.measurements import gather
 from qpat_gpu.io.writing import ending_of
 from qpat_gpu.job import Job, Outputs, run_job
 from qpat_gpu.outcome import INTERRUPTED

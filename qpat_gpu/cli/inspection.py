@@ -12,9 +12,9 @@ import numpy as np
 
 from qpat_gpu import checks
 from qpat_gpu.cli.options import SELECTION, job_of
-from qpat_gpu.io.loading import gather, measurement_of
-from qpat_gpu.io.opening import open_source
-from qpat_gpu.io.reading import Reading
+from qpat_gpu.io.measurements import gather, measurement_of
+from qpat_gpu.io.one_file import Reading
+from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.stored import kind_of
 from qpat_gpu.measurement import BACKGROUNDS, KEYS
 from qpat_gpu.result import load_result

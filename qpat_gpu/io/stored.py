@@ -9,7 +9,7 @@ import numpy as np
 
 from qpat_gpu import checks
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.opening import open_source
+from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Source
 
 FORMAT_VERSION = 1

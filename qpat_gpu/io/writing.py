@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from qpat_gpu.errors import InputError
-from qpat_gpu.io import hdf5, matlab, nifti, numpy_files, tiff
 from qpat_gpu.io.atomic import atomically, refuse_overwriting
+from qpat_gpu.io.formats import hdf5, matlab, nifti, numpy_files, tiff
 from qpat_gpu.io.stored import stamped
 from qpat_gpu.measurement import Measurement
 

@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 
 from qpat_gpu.checks import CENTIMETRES
+from qpat_gpu.io.formats.stacking import stack_maps, unstack_maps
 from qpat_gpu.io.source import Source, Variable, rounded, source_of
-from qpat_gpu.io.stacking import stack_maps, unstack_maps
 
 UNITS = {"meter": "m", "mm": "mm", "micron": "um"}
 HEADER_BYTES = 352

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from qpat_gpu.io.hdf5 import value_at, variable_of
+from qpat_gpu.io.formats.hdf5 import value_at, variable_of
 from qpat_gpu.io.source import Source, rounded, source_of
 
 IMAGES = ("p0_source_input", "p_final")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.io.hdf5 import stack_of, value_at, variable_of
+from qpat_gpu.io.formats.hdf5 import stack_of, value_at, variable_of
 from qpat_gpu.io.source import Source, Variable, source_of
 
 SETTINGS = "settings/Settings"

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.hdf5 import value_at, variable_of
+from qpat_gpu.io.formats.hdf5 import value_at, variable_of
 from qpat_gpu.io.source import Source, Variable, source_of
 
 NO_IMAGE = "The PATATO file holds signals but no image. Reconstruct it with PATATO first."

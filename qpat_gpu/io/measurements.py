@@ -11,7 +11,7 @@ import numpy as np
 
 from qpat_gpu import checks
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.reading import MAPS, Reading, Selection, file_reference, read_file, read_map
+from qpat_gpu.io.one_file import MAPS, Reading, Selection, file_reference, read_file, read_map
 from qpat_gpu.measurement import BACKGROUNDS, KEYS, Measurement
 from qpat_gpu.settings import refuse_unknown
 

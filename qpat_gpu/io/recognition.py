@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from qpat_gpu.errors import InputError, QpatError, TooLargeError
-from qpat_gpu.io import hdf5, kwave, matlab, nifti, numpy_files, patato, simpa, text, tiff
+from qpat_gpu.io.formats import hdf5, kwave, matlab, nifti, numpy_files, patato, simpa, text, tiff
 from qpat_gpu.io.source import PICKLED, Source, Variable, source_of
 
 FORMATS = ".npz, .npy, MATLAB, HDF5 (plain, SIMPA, PATATO, k-Wave), NIfTI, TIFF, CSV and text"

@@ -13,7 +13,7 @@ from qpat_gpu import checks
 from qpat_gpu.errors import InputError
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import ORDER, Hints, checked_axes, in_standard_order, infer_axes, like_image
-from qpat_gpu.io.opening import open_source
+from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Source, Variable
 from qpat_gpu.io.stored import kind_of
 from qpat_gpu.measurement import KEYS
