@@ -18,7 +18,7 @@ from qpat_gpu.phantoms.simulation import Simulation, simulate
 from qpat_gpu.reconstruction import Interrupted, reconstruct
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
-from qpat_gpu.result import Result, load_result
+from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.settings import Settings
 from qpat_gpu.version import __version__
 

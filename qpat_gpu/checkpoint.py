@@ -11,11 +11,11 @@ import numpy as np
 
 from qpat_gpu.backend import Backend, to_host
 from qpat_gpu.errors import InputError
-from qpat_gpu.inversion.state import State
 from qpat_gpu.io.stored import read_stored, stamped
 from qpat_gpu.io.writing import write_arrays
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.settings import SETTING_NAMES, Settings
+from qpat_gpu.tissue.state import State
 
 _MAPS = ("absorption", "diffusion", "fluence")
 _PLAIN = ("scale", "stage", "choices", "history")

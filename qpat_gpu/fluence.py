@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.backend import get_backend, to_host
 from qpat_gpu.errors import InputError
 from qpat_gpu.light.geometry import Geometry
@@ -29,7 +29,7 @@ def _coefficient(name: str, value: np.ndarray, mask: np.ndarray, zero_allowed: b
     value = np.broadcast_to(value.reshape(()) if value.size == 1 else value, mask.shape)
     if not mask.all():
         value = np.where(mask, value, value[mask][0])
-    return np.ascontiguousarray(checks.positive(name, value, zero_allowed), float).reshape(-1)
+    return np.ascontiguousarray(validation.positive(name, value, zero_allowed), float).reshape(-1)
 
 
 def solve_fluence(
@@ -55,19 +55,19 @@ def solve_fluence(
     iterative solve stops when the residual is below `rtol` of the right-hand side and the estimated error at each
     node is below 1e5 `rtol` of that node's value. Otherwise it raises ConvergenceError.
     """
-    maps = checks.real_array("absorption", absorption), checks.real_array("diffusion", diffusion)
+    maps = validation.real_array("absorption", absorption), validation.real_array("diffusion", diffusion)
     shapes = [array.shape for array in maps if array.size > 1] + ([] if mask is None else [np.shape(mask)])
-    grid = checks.grid_shape("The problem", shapes[0] if shapes else np.shape(illumination)[1:])
-    lattice = Lattice(grid, tuple(checks.one_or_each("spacing", spacing, len(grid), "axis").tolist()))
-    edge_width = FACE_MEANS[checks.choice("face_mean", face_mean, FACE_MEANS)]
-    solver = checks.choice("solver", solver, SOLVERS)
+    grid = validation.grid_shape("The problem", shapes[0] if shapes else np.shape(illumination)[1:])
+    lattice = Lattice(grid, tuple(validation.one_or_each("spacing", spacing, len(grid), "axis").tolist()))
+    edge_width = FACE_MEANS[validation.choice("face_mean", face_mean, FACE_MEANS)]
+    solver = validation.choice("solver", solver, SOLVERS)
     optics = checked_optics(boundary, refractive_index, collimated, transverse_decay, len(grid), solver)
-    tolerance = checks.positive_number("rtol", rtol)
+    tolerance = validation.positive_number("rtol", rtol)
     chosen = get_backend(backend, device)
     with chosen.activated():
         count = len(illumination) if np.ndim(illumination) in (1, len(grid) + 1) else 1
         chosen.require_memory(lattice.size, solve_bytes_per_node(count, optics.solver, optics.collimated), "A solve")
-        geometry = Geometry(lattice, None if mask is None else checks.tissue_mask(mask, grid))
+        geometry = Geometry(lattice, None if mask is None else validation.tissue_mask(mask, grid))
         lights = checked_illumination(illumination, geometry)
         if lights.ndim != len(grid) + 1:
             raise InputError(f"illumination has shape {lights.shape}; it must be (lights, *{grid}).")

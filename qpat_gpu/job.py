@@ -17,7 +17,7 @@ from qpat_gpu.measurement import Measurement
 from qpat_gpu.reconstruction import Interrupted, reconstruct
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
-from qpat_gpu.result import Result
+from qpat_gpu.result.record import Result
 from qpat_gpu.settings import Settings
 
 STARTING_MAPS = ("initial_absorption", "initial_diffusion")

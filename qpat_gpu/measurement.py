@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import BOUNDARIES, Optics
@@ -24,10 +24,10 @@ def checked_optics(
     boundary: Any, refractive_index: Any, collimated: Any, transverse_decay: Any, ndim: int, solver: str = "auto"
 ) -> Optics:
     optics = Optics(
-        checks.choice("boundary", boundary, BOUNDARIES),
-        checks.positive_number("refractive_index", refractive_index),
-        checks.truth("collimated", collimated),
-        checks.positive_number("transverse_decay", transverse_decay, zero_allowed=True),
+        validation.choice("boundary", boundary, BOUNDARIES),
+        validation.positive_number("refractive_index", refractive_index),
+        validation.truth("collimated", collimated),
+        validation.positive_number("transverse_decay", transverse_decay, zero_allowed=True),
         solver,
     )
     if optics.collimated and optics.boundary != "robin":
@@ -41,10 +41,12 @@ def checked_illumination(value: Any, geometry: Geometry) -> np.ndarray:
     """Lights given as arrays or in words, as an array with at least one axis before the grid's."""
     if isinstance(value, str | list | tuple | np.ndarray) and np.asarray(value, dtype=None).dtype.kind == "U":
         value = np.stack([light_pattern(str(words), geometry) for words in np.atleast_1d(value)])
-    light, grid = checks.real_array("illumination", value), geometry.lattice.shape
+    light, grid = validation.real_array("illumination", value), geometry.lattice.shape
     if light.shape[-len(grid) :] != grid:
         raise InputError(f"illumination has shape {light.shape}, but must end in the grid's shape {grid}.")
-    checks.positive("illumination on the surface", light.reshape(-1, geometry.lattice.size)[:, geometry.surface], True)
+    validation.positive(
+        "illumination on the surface", light.reshape(-1, geometry.lattice.size)[:, geometry.surface], True
+    )
     return light[None] if light.shape == grid else light
 
 
@@ -89,17 +91,17 @@ class Measurement:
         self._check_pressure()
         grid = self.grid
         self._set(
-            spacing=tuple(checks.one_or_each("spacing", self.spacing, len(grid), "axis").tolist()),
-            length_unit=checks.length_unit(self.length_unit),
-            calibrated=checks.truth("calibrated", self.calibrated),
+            spacing=tuple(validation.one_or_each("spacing", self.spacing, len(grid), "axis").tolist()),
+            length_unit=validation.length_unit(self.length_unit),
+            calibrated=validation.truth("calibrated", self.calibrated),
         )
         optics = self.optics
         self._set(**{name: getattr(optics, name) for name in KEYS if hasattr(optics, name)})
         if isinstance(self.mask, str):
-            checks.choice("mask", self.mask, ["auto"])
+            validation.choice("mask", self.mask, ["auto"])
             self._set(mask=find_tissue(self.pressure.reshape(-1, *grid)))
         if self.mask is not None:
-            self._set(mask=checks.tissue_mask(self.mask, grid))
+            self._set(mask=validation.tissue_mask(self.mask, grid))
         self._check_signal()
         self._check_grueneisen()
         self._check_backgrounds()
@@ -149,10 +151,10 @@ class Measurement:
     def _check_pressure(self) -> None:
         if isinstance(self.pressure, str | Path):
             raise InputError("pressure must be an array; read a file with qpat_gpu.load.")
-        pressure = checks.real_array("pressure", self.pressure)
+        pressure = validation.real_array("pressure", self.pressure)
         count = 1
         if self.wavelengths is not None:
-            self._set(wavelengths=checks.positive("wavelengths", self.wavelengths).astype(float).reshape(-1))
+            self._set(wavelengths=validation.positive("wavelengths", self.wavelengths).astype(float).reshape(-1))
             count = len(self.wavelengths)
         if count > 1 and (pressure.ndim < 3 or len(pressure) != count):
             raise InputError(f"pressure has shape {pressure.shape}, but must start with the {count} wavelengths.")
@@ -165,7 +167,7 @@ class Measurement:
         self._set(pressure=pressure)
         if self.has_wavelength_axis and len(pressure) != count:
             raise InputError(f"pressure has shape {pressure.shape}, but only one wavelength is given.")
-        checks.grid_shape(f"pressure of shape {pressure.shape}", self.grid)
+        validation.grid_shape(f"pressure of shape {pressure.shape}", self.grid)
 
     def _check_signal(self) -> None:
         for index in np.ndindex(self.images.shape[:2]):
@@ -181,11 +183,11 @@ class Measurement:
                 raise InputError(f"The pressure{which} is nowhere positive. Check its sign, and that it is not in dB.")
 
     def _check_grueneisen(self) -> None:
-        value = checks.real_array("grueneisen", self.grueneisen)
+        value = validation.real_array("grueneisen", self.grueneisen)
         if value.size == 1:
-            self._set(grueneisen=checks.positive_number("grueneisen", value))
+            self._set(grueneisen=validation.positive_number("grueneisen", value))
         elif value.shape == self.grid:
-            checks.positive("grueneisen in the tissue", value if self.mask is None else value[self.mask])
+            validation.positive("grueneisen in the tissue", value if self.mask is None else value[self.mask])
             self._set(grueneisen=value)
         else:
             raise InputError(f"grueneisen has shape {value.shape}; give one number or a map of shape {self.grid}.")
@@ -195,7 +197,7 @@ class Measurement:
             raise InputError("Give background_diffusion or background_scattering, not both: each fixes the other.")
         for name in BACKGROUNDS:
             if getattr(self, name) is not None:
-                values = checks.one_or_each(name, getattr(self, name), len(self.images), "wavelength")
+                values = validation.one_or_each(name, getattr(self, name), len(self.images), "wavelength")
                 self._set(**{name: values if len(values) > 1 else float(values[0])})
 
     def _check_illumination(self) -> None:

@@ -11,18 +11,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.backend import get_backend
-from qpat_gpu.blood import Unmixing
+from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.checkpoint import fingerprint, load_checkpoint, save_checkpoint
 from qpat_gpu.errors import InputError, QpatWarning
-from qpat_gpu.inversion import auto, fixed_point, sqh
-from qpat_gpu.inversion.problem import prepare
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.measurement import Measurement
-from qpat_gpu.outcome import build_result
-from qpat_gpu.result import Result
+from qpat_gpu.result.assembly import build_result
+from qpat_gpu.result.record import Result
 from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
+from qpat_gpu.tissue.auto import method as auto
+from qpat_gpu.tissue.fixed_point import method as fixed_point
+from qpat_gpu.tissue.model.problem import prepare
+from qpat_gpu.tissue.sqh import method as sqh
 
 _RUNNERS = dict(zip(METHODS, (auto.run, sqh.run, fixed_point.run)))
 
@@ -63,7 +65,7 @@ def reconstruct(
     if not isinstance(measurement, Measurement):
         raise InputError("reconstruct takes a Measurement: use qpat_gpu.load(file) or qpat_gpu.Measurement(...).")
     refuse_unknown(options, SETTING_NAMES, "setting")
-    method, settings = checks.choice("method", method, METHODS), replace(settings or Settings(), **options)
+    method, settings = validation.choice("method", method, METHODS), replace(settings or Settings(), **options)
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint's path.")
     path = None if checkpoint is None else Path(checkpoint)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.solvers.linear import SOLVERS
 
@@ -22,21 +22,21 @@ def _setting(group: str, kind: Any, default: Any, meaning: str) -> Any:
 
 def _checked(name: str, kind: Any, value: Any) -> Any:
     if isinstance(kind, tuple):
-        return checks.choice(name, value, kind)
+        return validation.choice(name, value, kind)
     if kind == "switch":
-        return checks.truth(name, value)
+        return validation.truth(name, value)
     if kind == "map":
-        return checks.positive(name, value, zero_allowed=True)
+        return validation.positive(name, value, zero_allowed=True)
     if kind == "names":
         return tuple(str(item) for item in np.atleast_1d(value))
     if kind == "bounds":
-        bounds = checks.positive(name, value).reshape(-1).tolist()
+        bounds = validation.positive(name, value).reshape(-1).tolist()
         if len(bounds) != 2:
             raise InputError(f"{name} needs two values, low and high; found {len(bounds)}.")
         if bounds[0] > bounds[1]:
             raise InputError(f"{name} are crossed: the lower, {bounds[0]:g}, is above the upper, {bounds[1]:g}.")
         return tuple(bounds)
-    number = checks.positive_number(name, value, zero_allowed=kind in ("weight", "share", "steps"))
+    number = validation.positive_number(name, value, zero_allowed=kind in ("weight", "share", "steps"))
     if kind == "share" and number > 1:
         raise InputError(f"{name} must lie between 0 and 1; found {number:g}.")
     if kind in ("count", "steps") and number % 1:

@@ -17,13 +17,13 @@ from scipy.sparse.linalg import splu
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS, get_backend
-from qpat_gpu.inversion.hamiltonian import Constants, fused_search, tensor_search
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import LightModel, Optics
 from qpat_gpu.light.operator import LightField
 from qpat_gpu.phantoms.paper import paper_phantom
 from qpat_gpu.solvers.assembled import assemble
 from qpat_gpu.solvers.lattice import Lattice
+from qpat_gpu.tissue.sqh.hamiltonian import Constants, fused_search, tensor_search
 
 RTOL = 1e-10
 Shape = tuple[int, ...]

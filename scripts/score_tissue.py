@@ -16,7 +16,7 @@ import numpy as np
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS
-from qpat_gpu.blood import Unmixing
+from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.phantoms.layered import WAVELENGTHS, tissue_optics
 from qpat_gpu.phantoms.shapes import Phantom, Points
 

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
-from qpat_gpu.inversion import forward, sqh
-from qpat_gpu.inversion.forward import Medium, Prediction
-from qpat_gpu.inversion.hamiltonian import hamiltonian
-from qpat_gpu.inversion.misfit import Misfit
-from qpat_gpu.inversion.problem import prepare
-from qpat_gpu.inversion.unknowns import Unknowns
+from qpat_gpu.tissue.auto.unknowns import Unknowns
+from qpat_gpu.tissue.model import forward
+from qpat_gpu.tissue.model.forward import Medium, Prediction
+from qpat_gpu.tissue.model.misfit import Misfit
+from qpat_gpu.tissue.model.problem import prepare
+from qpat_gpu.tissue.sqh import method as sqh
+from qpat_gpu.tissue.sqh.hamiltonian import hamiltonian
 
 SETUPS = {
     "dirichlet": {},

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qpat_gpu.backend import to_host
-from qpat_gpu.inversion.hamiltonian import Constants, fused_search, hamiltonian, tensor_search
 from qpat_gpu.selfcheck.kernels import KERNELS, TOLERANCES, KernelTrial
+from qpat_gpu.tissue.sqh.hamiltonian import Constants, fused_search, hamiltonian, tensor_search
 from tests.support import RECONSTRUCTIONS, assert_matches_cpu
 
 

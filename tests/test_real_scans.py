@@ -10,8 +10,8 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 import qpat_gpu as qpat
-from qpat_gpu.inversion.noise import estimate_noise
-from qpat_gpu.inversion.unmixing import unmix
+from qpat_gpu.blood.unmixing import unmix
+from qpat_gpu.tissue.model.noise import estimate_noise
 from tests.support import errors, first_light, scan
 
 

@@ -28,7 +28,7 @@ setattr(owner, name, wrapper)
 from qpat_gpu.cli.main import main
 sys.exit(main(sys.argv[5:]))
 """
-ITERATING = "qpat_gpu.inversion.newton", "truncated_cg", 3
+ITERATING = "qpat_gpu.tissue.auto.newton", "truncated_cg", 3
 WRITING = "numpy.lib.format", "write_array"
 COMMAND = ["reconstruct", "in.npz", "--out", "r.npz", "--shape", "nodes", "--no-report"]
 

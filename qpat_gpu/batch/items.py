@@ -18,8 +18,8 @@ from qpat_gpu.errors import QpatError, QpatWarning
 from qpat_gpu.io.measurements import gather
 from qpat_gpu.io.writing import ending_of
 from qpat_gpu.job import Job, Outputs, run_job
-from qpat_gpu.outcome import INTERRUPTED
-from qpat_gpu.result import Result, load_result
+from qpat_gpu.result.assembly import INTERRUPTED
+from qpat_gpu.result.record import Result, load_result
 
 # Numba's default threads cannot serve two callers, and two items would fight over one GPU.
 _one_at_a_time = threading.Lock()

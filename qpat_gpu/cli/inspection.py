@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.cli.options import SELECTION, job_of
 from qpat_gpu.io.measurements import gather, measurement_of
 from qpat_gpu.io.one_file import Reading
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.stored import kind_of
 from qpat_gpu.measurement import BACKGROUNDS, KEYS
-from qpat_gpu.result import load_result
+from qpat_gpu.result.record import load_result
 
 MOST_LISTED = 40
 
@@ -49,7 +49,7 @@ def _gaps(reading: Reading) -> Iterator[str]:
     known = {key for key, value in reading.values.items() if value is not None}
     if "illumination" not in known:
         yield "The light will be estimated from the image. If you know it, give --light or --illumination."
-    unscaled = "illumination" not in known or checks.word(reading.values.get("calibrated")) in (
+    unscaled = "illumination" not in known or validation.word(reading.values.get("calibrated")) in (
         "false",
         "0",
     )

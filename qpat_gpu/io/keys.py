@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import PICKLED, Source, Variable
 from qpat_gpu.measurement import KEYS
@@ -71,7 +71,7 @@ def choose_image(source: Source, name: str | None, key: str = "pressure") -> Var
 
 def find_spacing(source: Source, near: str) -> tuple[Any, str | None]:
     """The spacing, and the unit that its name states: "?" if the name is not the standard one and states none."""
-    for unit in ("", *checks.CENTIMETRES):
+    for unit in ("", *validation.CENTIMETRES):
         whole = find(source, tuple(name + unit for name in ("spacing", *_SPACINGS)), near)
         if whole is not None:
             return whole.read(), unit or (None if _plain(whole.name) == "spacing" else "?")
@@ -84,7 +84,9 @@ def find_spacing(source: Source, near: str) -> tuple[Any, str | None]:
 def find_length_unit(source: Source, near: str) -> Variable | None:
     """A variable called `unit` counts only if it names a length: it may be the pressure's."""
     loose = find(source, ("unit", "units"), near)
-    if loose is not None and (loose.dtype.kind not in "SU" or checks.word(loose.read()) not in checks.CENTIMETRES):
+    if loose is not None and (
+        loose.dtype.kind not in "SU" or validation.word(loose.read()) not in validation.CENTIMETRES
+    ):
         loose = None
     return find(source, ("length_unit", *ALIASES["length_unit"]), near) or loose
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.one_file import MAPS, Reading, Selection, file_reference, read_file, read_map
 from qpat_gpu.measurement import BACKGROUNDS, KEYS, Measurement
@@ -96,7 +96,7 @@ def gather(paths: list[Path], selection: Selection, given: dict[str, Any]) -> Re
         if reference := file_reference(given[key]):
             given[key] = read_map(key, *reference, selection.decimal)
         elif np.ndim(given[key]) > 1:
-            given[key] = checks.real_array(key, given[key])
+            given[key] = validation.real_array(key, given[key])
     return read_file(paths[0], selection, given) if len(paths) == 1 else _combined(paths, selection, given)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import ORDER, Hints, checked_axes, in_standard_order, infer_axes, like_image
@@ -92,7 +92,7 @@ def _grid(source: Source, image: Variable, given: dict[str, Any]) -> tuple[Any, 
     unit = given.get("length_unit", stated and stated.read())
     if spacing is None and image.steps is not None:
         own_unit = image.unit or "?"
-    return spacing, own_unit, None if unit is None else checks.length_unit(unit)
+    return spacing, own_unit, None if unit is None else validation.length_unit(unit)
 
 
 def _axes(source: Source, image: Variable, selection: Selection, values: dict[str, Any], spacing: Any) -> str:
@@ -121,7 +121,7 @@ def _pressure(image: Variable, letters: str, frame: int | None, reading: Reading
         raise InputError(f"There is no frame {frame}: the file has {reading.frames}, counted from 0. See also --axes.")
     if "f" in letters:
         index = (*[slice(None)] * letters.index("f"), int(frame or 0))
-    return in_standard_order(checks.real_array("pressure", image.read(index)), letters.replace("f", ""))
+    return in_standard_order(validation.real_array("pressure", image.read(index)), letters.replace("f", ""))
 
 
 def _set_grid(reading: Reading, spacing: Any, own_unit: str | None, unit: str | None, format_unit: str | None) -> None:
@@ -135,8 +135,8 @@ def _set_grid(reading: Reading, spacing: Any, own_unit: str | None, unit: str | 
         )
     reading.values["length_unit"] = unit = unit or "cm"
     if spacing is not None:
-        factor = checks.CENTIMETRES[own_unit] / checks.CENTIMETRES[unit] if own_unit not in (None, "?") else 1
-        reading.values["spacing"] = checks.real_array("spacing", spacing).astype(float).reshape(-1) * factor
+        factor = validation.CENTIMETRES[own_unit] / validation.CENTIMETRES[unit] if own_unit not in (None, "?") else 1
+        reading.values["spacing"] = validation.real_array("spacing", spacing).astype(float).reshape(-1) * factor
 
 
 def read_file(path: Path, selection: Selection, given: dict[str, Any]) -> Reading:

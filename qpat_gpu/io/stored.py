@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Source
@@ -27,7 +27,7 @@ def kind_of(source: Source, path: Path) -> str | None:
     version = int(source.variables["format_version"].read().item())
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}. Upgrade it.")
-    return checks.word(source.variables[KIND].read())
+    return validation.word(source.variables[KIND].read())
 
 
 def read_stored(path: Path, kind: str) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.phantoms.layered import layered
 from qpat_gpu.phantoms.paper import paper_phantom
 from qpat_gpu.phantoms.random_media import KINDS
@@ -17,5 +17,5 @@ PHANTOMS = (*_PAPER, *_RANDOM)
 
 def find_phantom(name: str, rng: np.random.Generator) -> Phantom:
     """The phantom called `name`. The random kinds are drawn from `rng`."""
-    name = checks.choice("phantom", name, PHANTOMS)
+    name = validation.choice("phantom", name, PHANTOMS)
     return paper_phantom(*_PAPER[name]) if name in _PAPER else _RANDOM[name](rng)

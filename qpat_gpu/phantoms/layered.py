@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from qpat_gpu.blood.spectra import built_in_spectrum
 from qpat_gpu.phantoms.shapes import Phantom, Points, Region, ellipsoid, paint, piecewise
-from qpat_gpu.spectra import built_in_spectrum
 
 WAVELENGTHS = np.array([700.0, 730.0, 760.0, 800.0, 850.0])
 HALF_WIDTH, HALF_DEPTH = 1.5, 1.0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import checks
+from qpat_gpu import validation
 from qpat_gpu.backend import get_backend
 from qpat_gpu.errors import InputError
 from qpat_gpu.fluence import solve_bytes_per_node, solve_fluence
@@ -49,17 +49,17 @@ def simulate(
     The light is solved on a grid `refinement` times finer (4 in 2D, 2 in 3D) and sampled. Each value is multiplied by
     1 + `noise` times a standard normal, and gains `additive_noise` times the images' peak times another.
     """
-    rng = np.random.default_rng(int(checks.positive_number("seed", seed, zero_allowed=True)))
+    rng = np.random.default_rng(int(validation.positive_number("seed", seed, zero_allowed=True)))
     phantom = find_phantom(phantom, rng) if isinstance(phantom, str) else phantom
     sides = 2 * np.array(phantom.half_sides)
     ndim = len(sides)
     cells = phantom.cells if cells is None else cells
     if cells < 4:
         raise InputError(f"cells must be at least 4; found {cells}.")
-    step = int(checks.positive_number("refinement", (4 if ndim == 2 else 2) if refinement is None else refinement))
-    relative = checks.positive_number("noise", phantom.noise if noise is None else noise, zero_allowed=True)
+    step = int(validation.positive_number("refinement", (4 if ndim == 2 else 2) if refinement is None else refinement))
+    relative = validation.positive_number("noise", phantom.noise if noise is None else noise, zero_allowed=True)
     additive = phantom.additive_noise if additive_noise is None else additive_noise
-    additive = checks.positive_number("additive_noise", additive, zero_allowed=True)
+    additive = validation.positive_number("additive_noise", additive, zero_allowed=True)
     counts = np.rint(cells * sides / sides.max()).astype(int)
     nodes = prod(int(count) * step + 1 for count in counts)
     get_backend("cpu").require_memory(nodes, 100 + solve_bytes_per_node(ndim, "auto", False), "The simulation")

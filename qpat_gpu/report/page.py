@@ -17,7 +17,7 @@ import numpy as np
 from qpat_gpu.io.atomic import atomically, refuse_overwriting
 from qpat_gpu.report.panels import Panel, busiest_node, panels_of
 from qpat_gpu.report.picture import draw_convergence
-from qpat_gpu.result import Result
+from qpat_gpu.result.record import Result
 from qpat_gpu.settings import Settings
 
 MOST_BYTES = 30e6

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qpat_gpu.result import Result
+from qpat_gpu.result.record import Result
 
 PRESSURE_RANGE = 1e4
 # Where there is less blood than this share of the most, the saturation fades out.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.backend import Array, Backend, to_host
-from qpat_gpu.inversion.hamiltonian import Constants, hamiltonian
 from qpat_gpu.selfcheck import reference
 from qpat_gpu.solvers.lattice import Lattice
+from qpat_gpu.tissue.sqh.hamiltonian import Constants, hamiltonian
 
 TOLERANCES = {"float32": 2e-5, "float64": 1e-12}
 KERNELS = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qpat_gpu.inversion.hamiltonian import Constants, hamiltonian
+from qpat_gpu.tissue.sqh.hamiltonian import Constants, hamiltonian
 
 
 def _inflow(weights: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
 from qpat_gpu.backend.gpu import launcher as gpu_launcher
 from qpat_gpu.cli.main import main
-from qpat_gpu.inversion import hamiltonian
 from qpat_gpu.selfcheck import report
 from qpat_gpu.solvers import conjugate_gradients
+from qpat_gpu.tissue.sqh import hamiltonian
 from tests.gpu import stand_in
 from tests.gpu.name_check import refused_by_cupy
 from tests.gpu.strict_array import counts

@@ -51,5 +51,5 @@ def _search(constants: Array, candidates: Array, terms: Array, out: Array) -> No
 
 
 def search(constants: tuple[float, ...], candidates: Array, terms: Array, out: Array) -> None:
-    """out = (absorption, diffusion) that minimise the Hamiltonian at each node; see `inversion.hamiltonian`."""
+    """out = (absorption, diffusion) that minimise the Hamiltonian at each node; see `tissue.sqh.hamiltonian`."""
     _search[out.size * len(candidates) // 8](tuple(map(float, constants)), candidates, terms, out)

@@ -7,11 +7,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
 
-from qpat_gpu.checks import CENTIMETRES, length_unit
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.hdf5 import stack_of
 from qpat_gpu.io.formats.stacking import stack_maps, unstack_maps
 from qpat_gpu.io.source import Source, Variable, rounded, source_of
+from qpat_gpu.validation import CENTIMETRES, length_unit
 
 CENTIMETRE = 3  # of the ResolutionUnit tag. Inches are a printer's default, never a scanner's.
 

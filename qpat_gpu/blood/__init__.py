@@ -1,0 +1,1 @@
+"""From absorption at several wavelengths to substances and oxygen saturation."""

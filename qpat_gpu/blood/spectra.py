@@ -1,0 +1,33 @@
+"""Absorption spectra: the published ones that ship with the package, and the user's own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+import numpy as np
+
+HAEMOGLOBINS = ("oxyhaemoglobin", "deoxyhaemoglobin")
+OPTIONAL_CHROMOPHORES = ("water", "fat", "melanin")
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The absorption in 1/cm of a pure substance, at ascending wavelengths in nm."""
+
+    name: str
+    wavelengths: np.ndarray
+    absorption: np.ndarray
+
+    def at(self, wavelengths: np.ndarray) -> np.ndarray:
+        """Interpolated, and NaN beyond the table."""
+        return np.interp(wavelengths, self.wavelengths, self.absorption, np.nan, np.nan)
+
+
+@cache
+def built_in_spectrum(name: str) -> Spectrum:
+    text = resources.files("qpat_gpu.blood").joinpath("spectra.csv").read_text(encoding="utf-8")
+    header, *rows = (line.split(",") for line in text.splitlines() if not line.startswith("#"))
+    table = np.array(rows, float)
+    return Spectrum(name, table[:, 0], table[:, header.index(name)])

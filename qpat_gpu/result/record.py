@@ -1,0 +1,128 @@
+"""What a reconstruction returns, and how it is stored."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field, fields
+from os import PathLike
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu import validation
+from qpat_gpu.errors import InputError
+from qpat_gpu.io.atomic import refuse_overwriting
+from qpat_gpu.io.stored import read_stored, stamped
+from qpat_gpu.io.writing import write_arrays
+
+_WORDS = ("length_unit", "method", "stop_reason", "version")
+_JSON = ("settings", "choices", "warnings")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Maps have the grid's shape, behind a wavelength axis if the measurement has one, and are zero outside `mask`.
+
+    absorption, reduced_scattering: per `length_unit`. diffusion: in `length_unit`.
+    pressure, fluence, residual: shaped as the measurement's pressure. The residual is data minus prediction, in
+        standard deviations of the noise and the model's error.
+    visibility: 1 where the data would reveal a small inclusion, 0 where the answer is only the prior.
+    absorption_uncertainty, diffusion_uncertainty: the standard deviation of the logarithm; see `interval`.
+    oxygen_saturation: 0 to 1. concentrations: volume fractions by name; haemoglobin's are of whole blood.
+    regions: each node's label, if a few uniform regions explained the data.
+    settings: what was asked for. choices: what was chosen from the data. history: one value per step, by name.
+    """
+
+    absorption: np.ndarray
+    diffusion: np.ndarray
+    reduced_scattering: np.ndarray
+    pressure: np.ndarray
+    fluence: np.ndarray
+    residual: np.ndarray
+    visibility: np.ndarray
+    mask: np.ndarray
+    spacing: tuple[float, ...]
+    length_unit: str
+    method: str
+    converged: bool
+    stop_reason: str
+    version: str
+    settings: dict[str, Any]
+    choices: dict[str, Any]
+    history: dict[str, np.ndarray]
+    warnings: list[str]
+    wavelengths: np.ndarray | None = None
+    absorption_uncertainty: np.ndarray | None = None
+    diffusion_uncertainty: np.ndarray | None = None
+    oxygen_saturation: np.ndarray | None = None
+    concentrations: dict[str, np.ndarray] = field(default_factory=dict)
+    regions: np.ndarray | None = None
+    _files: tuple[Path, ...] = ()
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history["objective"]) - 1
+
+    def interval(self, name: str, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high map between which "absorption" or "diffusion" lies with this probability."""
+        name = validation.choice("map", name, ("absorption", "diffusion"))
+        spread = getattr(self, f"{name}_uncertainty")
+        if spread is None:
+            raise InputError("This result has no uncertainty: only a finished run of the method 'auto' estimates it.")
+        if not 0 < probability < 1:
+            raise InputError(f"probability must lie between 0 and 1; found {probability:g}.")
+        factor = np.exp(NormalDist().inv_cdf((1 + probability) / 2) * spread)
+        return getattr(self, name) / factor, getattr(self, name) * factor
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write everything to one file: .npz, .mat, .h5, .nii, .nii.gz or .tif, by the ending."""
+        refuse_overwriting([Path(path)], self._files)
+        stored: dict[str, Any] = {}
+        for name in _STORED:
+            value = getattr(self, name)
+            if name in ("history", "concentrations"):
+                stored |= {f"{name}_{key}": _one_text(values) for key, values in value.items()}
+            elif value is not None:
+                stored[name] = json.dumps(value) if name in _JSON else value
+        write_arrays(Path(path), stamped("result", stored))
+
+    def __repr__(self) -> str:
+        steps = f"{self.iterations} step(s), {len(self.warnings)} warning(s)"
+        return f"Result({self.method!r} on {self.mask.shape}: {self.stop_reason}; {steps})"
+
+
+_STORED = tuple(entry.name for entry in fields(Result) if not entry.name.startswith("_"))
+
+
+def _one_text(values: np.ndarray) -> np.ndarray | str:
+    """Not every format has arrays of strings."""
+    return "\n".join(values) if values.dtype.kind == "U" else values
+
+
+def load_result(path: str | PathLike[str]) -> Result:
+    """Read back what `Result.save` wrote, in any of its formats."""
+    stored = read_stored(Path(path), "result")
+
+    def group(prefix: str) -> dict[str, np.ndarray]:
+        return {name.removeprefix(prefix): value for name, value in stored.items() if name.startswith(prefix)}
+
+    try:
+        values: dict[str, Any] = {name: stored[name] for name in _STORED if name in stored}
+        values |= {name: str(stored[name].item()) for name in _WORDS}
+        values |= {name: json.loads(stored[name].item()) for name in _JSON}
+        values |= {
+            "spacing": tuple(stored["spacing"].reshape(-1).tolist()),
+            "converged": bool(stored["converged"].item()),
+        }
+        if "wavelengths" in stored:
+            values["wavelengths"] = stored["wavelengths"].reshape(-1)
+        history = {
+            name: np.array(column.item().split("\n")) if column.dtype.kind == "U" else column.reshape(-1)
+            for name, column in group("history_").items()
+        }
+        values |= {"mask": stored["mask"].astype(bool), "history": history, "concentrations": group("concentrations_")}
+        return Result(**values)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is an incomplete result ({error}). Reconstruct it again.") from error

@@ -1,0 +1,117 @@
+"""Plain warnings about a result: why not to trust it, and what would settle the doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qpat_gpu.measurement import BACKGROUNDS, Measurement
+from qpat_gpu.result.record import Result
+from qpat_gpu.tissue.model.noise import negative_level
+from qpat_gpu.tissue.model.problem import TYPICAL_SCATTERING
+from qpat_gpu.validation import CENTIMETRES
+
+# Per cm: what soft tissues have in the near infrared, with a margin.
+TISSUE_RANGES = {"reduced scattering": (2.0, 70.0), "absorption": (0.005, 5.0)}
+LEAST_FADING = 0.4
+LEAST_SCATTERING_RATIO = 3.0
+FEWEST_FREE_PATHS = 5.0
+MOST_NEGATIVE = 0.03  # of the peak
+DISAGREEMENT = 1.15
+
+
+def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
+    """As (images, tissue nodes)."""
+    return values.reshape(-1, *result.mask.shape)[:, result.mask]
+
+
+def _swings_negative(image: np.ndarray) -> bool:
+    """Also outside the tissue, where a band-limited image has its side lobes. Smoothing discounts plain noise."""
+    from scipy import ndimage
+
+    smooth = ndimage.uniform_filter(np.nan_to_num(image, posinf=0, neginf=0), 5)
+    return bool(negative_level(smooth) > MOST_NEGATIVE * np.quantile(smooth, 0.99))
+
+
+def _fit(result: Result) -> Iterator[str]:
+    if not result.converged:
+        yield f"The iteration did not converge: {result.stop_reason}. The maps are its best estimate so far."
+    residual = np.abs(_in_tissue(result, result.residual))
+    unexplained = float((residual > 3).mean(axis=1).max())
+    if unexplained > 0.1:
+        yield (
+            f"The fit is far above the noise: {unexplained:.0%} of an image is off by more than 3 standard deviations. "
+            "Look at the residual, and check the mask, the light, the boundary and whether the scale is --calibrated."
+        )
+    if any(map(_swings_negative, result.pressure.reshape(-1, *result.mask.shape))):
+        yield (
+            "The image has large negative values, which absorbed light cannot give. A band-limited reconstruction such "
+            "as delay-and-sum loses the slow fading that this method measures: use a model-based image."
+        )
+    dark = float((_in_tissue(result, result.visibility) < 0.5).mean(axis=1).max())
+    if dark > 0.01:
+        yield (
+            f"Too little light reaches {dark:.0%} of the tissue, or its pixels are missing. The maps there show the "
+            "prior, not the data: see the visibility map."
+        )
+
+
+def _physics(result: Result) -> Iterator[str]:
+    centimetres = CENTIMETRES[result.length_unit]
+    absorption, scattering = (
+        _in_tissue(result, m) / centimetres for m in (result.absorption, result.reduced_scattering)
+    )
+    depth = min(np.ptp(at) * h for at, h in zip(np.nonzero(result.mask), result.spacing)) * centimetres
+    clear = (scattering < LEAST_SCATTERING_RATIO * absorption) | ((absorption + scattering) * depth < FEWEST_FREE_PATHS)
+    share = float(clear.mean(axis=1).max())
+    if share > 0.1:
+        yield (
+            f"Light is not diffuse in {share:.0%} of the tissue: it scatters too little there for the diffusion model "
+            "to hold. If that part is water or a coupling medium, leave it out with --mask."
+        )
+    bulk = {"absorption": float(np.median(absorption)), "reduced scattering": float(np.median(scattering))}
+    fading = np.sqrt(3 * bulk["absorption"] * sum(bulk.values()))
+    unusual = [name for name, (low, high) in TISSUE_RANGES.items() if not low <= bulk[name] <= high]
+    if fading < LEAST_FADING:
+        yield (
+            f"Light is not diffuse here: it fades by only {fading:.2g} per cm, as in water and in no tissue, so the "
+            "diffusion model does not hold. Give the tissue with --mask. If it is all tissue, check for a mix-up of mm "
+            f"and cm: lengths are read in {result.length_unit}."
+        )
+    elif unusual:
+        low, high = TISSUE_RANGES[unusual[0]]
+        yield (
+            f"The bulk's {unusual[0]} comes out at {bulk[unusual[0]]:.3g} per cm; tissue has {low:g} to {high:g}. "
+            f"That suggests a mix-up of mm and cm: check that all lengths and coefficients are in {result.length_unit}."
+        )
+
+
+def _assumptions(result: Result, measurement: Measurement) -> Iterator[str]:
+    if result.choices["scattering_assumed"]:
+        unknown = "scale" if measurement.illumination is not None else "light"
+        yield (
+            f"With the image's {unknown} unknown, only the product of absorption and scattering is determined. The "
+            f"bulk's reduced scattering was taken as {TYPICAL_SCATTERING:g} per cm: give --background-scattering"
+            f"{', one value per wavelength,' if len(measurement.images) > 1 else ''} to settle it."
+        )
+    if measurement.images.shape[1] == 1 and result.choices.get("scattering") in ("held", "tied"):
+        how = "held uniform" if result.choices["scattering"] == "held" else "tied to the absorption by the prior"
+        yield f"One illumination cannot map the scattering, so it was {how}. A second one would measure it."
+    found = dict(result.choices)
+    if "background_absorption" in found:
+        total = 1 / (3 * np.array(found["background_diffusion"]))
+        found["background_scattering"] = total - found["background_absorption"]
+    for name in BACKGROUNDS:
+        if getattr(measurement, name) is not None and name in found:
+            stated, fitted = np.broadcast_arrays(getattr(measurement, name), found[name])
+            worst = np.abs(fitted / stated - 1).argmax()
+            if not 1 / DISAGREEMENT < fitted[worst] / stated[worst] < DISAGREEMENT:
+                yield (
+                    f"{name} was given as {stated[worst]:.3g}, but the data put most of the tissue at "
+                    f"{fitted[worst]:.3g}, and the maps follow the data. Check that value, its unit and the light."
+                )
+
+
+def find_warnings(result: Result, measurement: Measurement) -> list[str]:
+    return [*_fit(result), *_physics(result), *_assumptions(result, measurement)]

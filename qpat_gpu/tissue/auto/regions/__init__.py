@@ -1,0 +1,1 @@
+"""Tissue as a few uniform regions: finding them, moving their borders, and fitting their values."""

@@ -1,0 +1,1 @@
+"""Cox's fixed point, the field's usual baseline."""

@@ -1,0 +1,108 @@
+"""What is known before the fit, as quadratics in a few parameters. The algebra is small and runs on the host.
+
+The parameters are some regions' log absorptions, then their log scatterings, then the log of the image's scale.
+Region 0 is the bulk.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+
+from qpat_gpu.tissue.model.forward import absorption_share
+from qpat_gpu.tissue.model.problem import Channel, Problem
+
+HELD = 1e12  # the precision of a value that is not fitted
+STATED = 1e4  # of a stated background value, which clear data can overrule
+ANCHOR = 1e6  # of the stated value that fixes an unknown scale or light
+VAGUE = 0.01  # keeps an undetermined value finite
+EXPONENT, EXPONENT_SPREAD = 0.5, 0.5
+# Of a region's log scattering about the prior, per unit of contrast in log absorption.
+DEPARTURE_SPREAD = 0.35
+
+
+class ScatteringPrior(NamedTuple):
+    """Scattering follows absorption to the power `exponent`: exactly if `tied`, otherwise as the data allow."""
+
+    exponent: float
+    exponent_held: bool
+    tied: bool
+
+
+def scattering_prior(problem: Problem) -> ScatteringPrior:
+    """One light cannot tell scattering from absorption, so it holds the scattering unless told to tie it."""
+    settings, tied = problem.settings, problem.model.lights == 1
+    if settings.prior_exponent is not None:
+        return ScatteringPrior(settings.prior_exponent, True, tied)
+    if settings.scattering_ratio is not None:
+        return ScatteringPrior(1.0, tied, tied)
+    return ScatteringPrior(0.0 if tied else EXPONENT, tied, tied)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The cost |rows @ parameters - targets|² / 2."""
+
+    rows: np.ndarray
+    targets: np.ndarray
+
+    def __add__(self, other: Quadratic) -> Quadratic:
+        return Quadratic(np.vstack([self.rows, other.rows]), np.r_[self.targets, other.targets])
+
+    def cost(self, parameters: np.ndarray) -> float:
+        return float(np.sum((self.rows @ parameters - self.targets) ** 2) / 2)
+
+    def gradient(self, parameters: np.ndarray) -> np.ndarray:
+        return self.rows.T @ (self.rows @ parameters - self.targets)
+
+    @property
+    def hessian(self) -> np.ndarray:
+        return self.rows.T @ self.rows
+
+
+def stated_values(channel: Channel, parameters: np.ndarray) -> Quadratic:
+    """The logarithm of each background value that the measurement states, scattering first, with unit weight."""
+    count, unit = len(parameters) // 2, np.eye(len(parameters))
+    rows, targets = [], []
+    if channel.scattering:
+        rows.append(unit[count])
+        targets.append(log(channel.scattering))
+    if channel.diffusion:
+        # 1 / (3 D) is a sum, whose logarithm is linearised here.
+        parts = np.exp(parameters[[0, count]]) * [absorption_share(channel), 1]
+        rows.append(parts / parts.sum() @ unit[[0, count]])
+        targets.append(rows[-1] @ parameters - log(3 * channel.diffusion * parts.sum()))
+    if channel.absorption:
+        rows.append(unit[0])
+        targets.append(log(channel.absorption))
+    return Quadratic(np.reshape(rows, (-1, len(parameters))), np.array(targets))
+
+
+def given_values(channel: Channel, parameters: np.ndarray, held: bool = False) -> Quadratic:
+    """Draws the bulk toward the stated values, or holds it there."""
+    stated = stated_values(channel, parameters)
+    weights = np.full(len(stated.targets), HELD if held else STATED) ** 0.5
+    weights[: int(channel.needs_anchor and not held)] = ANCHOR**0.5
+    return Quadratic(weights[:, None] * stated.rows, weights * stated.targets)
+
+
+def staying_near(channel: Channel, parameters: np.ndarray) -> Quadratic:
+    """Damps what nothing else determines, and holds the scale unless it is unknown."""
+    weights = np.sqrt(np.r_[np.full(len(parameters) - 1, VAGUE), VAGUE if channel.fits_scale else HELD])
+    return Quadratic(np.diag(weights), weights * parameters)
+
+
+def following_absorption(prior: ScatteringPrior, parameters: np.ndarray) -> Quadratic:
+    """The regions share an unknown exponent. One that the data show far off it is let go, as by Student's t."""
+    count, unit = len(parameters) // 2, np.eye(len(parameters))
+    by_absorption = unit[1:count] - unit[0]
+    rows = unit[count + 1 : -1] - unit[count] - prior.exponent * by_absorption
+    if prior.tied:
+        return Quadratic(HELD**0.5 * rows, np.zeros(count - 1))
+    contrast = by_absorption @ parameters
+    variance = (3 * DEPARTURE_SPREAD**2 * (contrast**2 + 0.3**2) + (rows @ parameters) ** 2) / 4
+    shared = 0.0 if prior.exponent_held else EXPONENT_SPREAD**2 * np.outer(contrast, contrast)
+    return Quadratic(np.linalg.solve(np.linalg.cholesky(np.diag(variance) + shared), rows), np.zeros(count - 1))

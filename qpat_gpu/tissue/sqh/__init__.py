@@ -1,0 +1,1 @@
+"""The method of Dey, Borzì and Roy."""

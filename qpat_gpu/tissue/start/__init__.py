@@ -1,0 +1,1 @@
+"""First estimates, from which the methods start."""
