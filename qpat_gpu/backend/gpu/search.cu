@@ -1,4 +1,4 @@
-// The Hamiltonian's minimum at each node; see inversion/hamiltonian.py. For a fixed absorption it is a parabola in D.
+// The Hamiltonian's minimum at each node; see tissue/sqh/hamiltonian.py. For a fixed absorption it is a parabola in D.
 
 template <typename T>
 __global__ void search(const T* candidates, int count, const T* terms, T* out, Index nodes, T background, T xi1,
