@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,30 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import BOUNDARIES, Optics
 from qpat_gpu.light.outline import find_tissue
-from qpat_gpu.light.patterns import light_pattern
+from qpat_gpu.light.patterns import TOPS, light_pattern
 from qpat_gpu.solvers.lattice import Lattice
 
 BACKGROUNDS = ("background_absorption", "background_diffusion", "background_scattering")
+IMAGE_METHODS = ("model", "backprojection")
+# The power of length in each key that may be written with a unit of its own.
+LENGTH_POWERS = dict(zip(BACKGROUNDS, (-1, 1, -1))) | {
+    "transverse_decay": -1,
+    "beam_height": 1,
+    "spacing": 1,
+    "origin": 1,
+}
+# Under a Gaussian beam of deviation s across the slice, its middle loses light at the rate 0.7 / s.
+DECAY_TIMES_HEIGHT = 0.7 * 2.355
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """How a measurement was read or formed, for its result to tell."""
+
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    """The first image's signals as (detectors, time): "measured", and what the image leaves "unexplained"."""
 
 
 def checked_optics(
@@ -37,10 +58,10 @@ def checked_optics(
     return optics
 
 
-def checked_illumination(value: Any, geometry: Geometry) -> np.ndarray:
+def checked_illumination(value: Any, geometry: Geometry, top: str | None = None) -> np.ndarray:
     """Lights given as arrays or in words, as an array with at least one axis before the grid's."""
     if isinstance(value, str | list | tuple | np.ndarray) and np.asarray(value, dtype=None).dtype.kind == "U":
-        value = np.stack([light_pattern(str(words), geometry) for words in np.atleast_1d(value)])
+        value = np.stack([light_pattern(str(words), geometry, top) for words in np.atleast_1d(value)])
     light, grid = validation.real_array("illumination", value), geometry.lattice.shape
     if light.shape[-len(grid) :] != grid:
         raise InputError(f"illumination has shape {light.shape}, but must end in the grid's shape {grid}.")
@@ -68,6 +89,15 @@ class Measurement:
     calibrated: false if `pressure` has an unknown factor, which may differ by wavelength.
     transverse_decay: the rate B at which a 2D slice loses light out of its plane.
     wavelengths: in nm.
+    pulse_energy: relative, per wavelength. With it, the wavelengths share an unknown scale and light.
+    beam_height: the light's full width at half maximum across a 2D slice, which sets the transverse decay.
+    scattering_slope: b in scattering ~ wavelength^-b, for one `background_scattering`, which is then that at 800 nm.
+    labels: the user's regions, as whole numbers on the grid; 0 is none. label_names: of regions 1, 2 and so on.
+    origin: where the first node lies. affine: a NIfTI file's, from indices to mm.
+    top: the face that a picture has at its top: "y+" by default, "y-", or "x-" if rows run down.
+    speed_of_sound, image_method: in m/s, and "model" or "backprojection"; of an image that was formed from signals.
+
+    A length or a coefficient may be text with a unit of its own, such as "10/cm".
     """
 
     pressure: Any
@@ -86,22 +116,41 @@ class Measurement:
     transverse_decay: float = 0.0
     wavelengths: Any = None
     _files: tuple[Path, ...] = ()  # read by `load`, so that no result is saved over them
+    _: KW_ONLY
+    pulse_energy: Any = None
+    beam_height: Any = None
+    scattering_slope: Any = None
+    labels: Any = None
+    label_names: Any = None
+    origin: Any = None
+    affine: Any = None
+    top: Any = None
+    speed_of_sound: Any = None
+    image_method: Any = None
+    _provenance: Provenance = Provenance()
 
     def __post_init__(self) -> None:
+        unit = validation.length_unit(self.length_unit)
+        self._set(**{name: validation.in_unit(name, getattr(self, name), unit, p) for name, p in LENGTH_POWERS.items()})
         self._check_pressure()
         grid = self.grid
         self._set(
             spacing=tuple(validation.one_or_each("spacing", self.spacing, len(grid), "axis").tolist()),
-            length_unit=validation.length_unit(self.length_unit),
+            length_unit=unit,
             calibrated=validation.truth("calibrated", self.calibrated),
         )
-        optics = self.optics
+        optics = checked_optics(self.boundary, self.refractive_index, self.collimated, self.transverse_decay, len(grid))
         self._set(**{name: getattr(optics, name) for name in KEYS if hasattr(optics, name)})
-        if isinstance(self.mask, str):
+        self._check_descriptions()
+        if validation.text_of(self.mask) is not None:
             validation.choice("mask", self.mask, ["auto"])
             self._set(mask=find_tissue(self.pressure.reshape(-1, *grid)))
         if self.mask is not None:
             self._set(mask=validation.tissue_mask(self.mask, grid))
+        if self.labels is not None:
+            self._set(
+                labels=validation.region_labels(self.labels, np.ones(grid, bool) if self.mask is None else self.mask)
+            )
         self._check_signal()
         self._check_grueneisen()
         self._check_backgrounds()
@@ -127,9 +176,13 @@ class Measurement:
 
     @cached_property
     def optics(self) -> Optics:
-        return checked_optics(
-            self.boundary, self.refractive_index, self.collimated, self.transverse_decay, len(self.grid)
-        )
+        decay = self.transverse_decay if self.beam_height is None else DECAY_TIMES_HEIGHT / self.beam_height
+        return Optics(self.boundary, self.refractive_index, self.collimated, decay)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What had to be assumed, found or left out while this was read or formed."""
+        return self._provenance.notes
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -169,6 +222,23 @@ class Measurement:
             raise InputError(f"pressure has shape {pressure.shape}, but only one wavelength is given.")
         validation.grid_shape(f"pressure of shape {pressure.shape}", self.grid)
 
+    def _check_descriptions(self) -> None:
+        ndim = len(self.grid)
+        checks: dict[str, Callable[[str, Any], Any]] = {
+            "pulse_energy": partial(validation.one_or_each, count=len(self.images), of="wavelength"),
+            "beam_height": validation.positive_number,
+            "scattering_slope": partial(validation.positive_number, zero_allowed=True),
+            "speed_of_sound": validation.positive_number,
+            "origin": partial(validation.coordinates, count=ndim),
+            "affine": lambda name, value: np.reshape(validation.coordinates(name, value, 16), (4, 4)),
+            "top": partial(validation.choice, options=TOPS),
+            "image_method": partial(validation.choice, options=IMAGE_METHODS),
+            "label_names": lambda _, value: tuple(str(name).strip() for name in np.ravel(value)),
+        }
+        self._set(**{k: check(k, getattr(self, k)) for k, check in checks.items() if getattr(self, k) is not None})
+        if self.beam_height is not None and ndim == 3:
+            raise InputError("beam_height describes a 2D slice; leave it out for a volume.")
+
     def _check_signal(self) -> None:
         for index in np.ndindex(self.images.shape[:2]):
             image = self.images[index] if self.mask is None else self.images[index][self.mask]
@@ -201,7 +271,7 @@ class Measurement:
                 self._set(**{name: values if len(values) > 1 else float(values[0])})
 
     def _check_illumination(self) -> None:
-        light = checked_illumination(self.illumination, self.geometry)
+        light = checked_illumination(self.illumination, self.geometry, self.top)
         if light.shape not in (self.images.shape[1:], self.images.shape):
             raise InputError(
                 f"illumination has shape {light.shape}, but pressure has shape {self.pressure.shape}. "
@@ -212,4 +282,4 @@ class Measurement:
         self._set(illumination=light)
 
 
-KEYS = tuple(field.name for field in fields(Measurement) if not field.name.startswith("_"))
+KEYS = tuple(entry.name for entry in fields(Measurement) if not entry.name.startswith("_"))

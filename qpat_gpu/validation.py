@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -15,7 +16,7 @@ _UNIT_WORDS = {"centimet": "cm", "millimet": "mm", "micro": "um", "met": "m", "�
 _TRUTH_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-def real_array(name: str, value: Any) -> np.ndarray:
+def real_array(name: str, value: Any, keep_integers: bool = False) -> np.ndarray:
     """`value` as real numbers on the host. Floats keep their width, so that a large volume is not copied."""
     try:
         array = to_host(value.filled(np.nan) if np.ma.is_masked(value) and value.dtype.kind == "f" else value)
@@ -27,7 +28,8 @@ def real_array(name: str, value: Any) -> np.ndarray:
         raise InputError(f"{name} must hold numbers, not {array.dtype.name if array.ndim else repr(value)}.")
     if array.size == 0:
         raise InputError(f"{name} is empty.")
-    return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+    kept = array.dtype in (np.float32, np.float64) or (keep_integers and array.dtype.kind in "iu")
+    return array if kept else array.astype(float)
 
 
 def positive(name: str, value: Any, zero_allowed: bool = False) -> np.ndarray:
@@ -52,6 +54,43 @@ def one_or_each(name: str, value: Any, count: int, of: str) -> np.ndarray:
     if array.size not in (1, count):
         raise InputError(f"{name} has {array.size} values; give one, or one per {of} ({count}).")
     return np.broadcast_to(array, count).copy()
+
+
+_QUANTITY = re.compile(r"\s*([-+.\de]+?)\s*(/|per\s*)?\s*([a-zµμ]*m)\s*(\^?-1)?\s*")
+
+
+def in_unit(name: str, value: Any, unit: str, power: int) -> Any:
+    """`value` in `unit` to this power, if it is text that names its own: "10/cm" or "9 mm". Else it is unchanged."""
+    items = value if isinstance(value, list | tuple) else [value]
+    if not any(isinstance(item, str) for item in items):
+        return value
+
+    def number(item: Any) -> float:
+        found = _QUANTITY.fullmatch(word(item))
+        try:
+            if found is None:
+                return float(item)
+            if (-1 if found[2] or found[4] else 1) != power:
+                raise ValueError(item)
+            return float(found[1]) * (CENTIMETRES[length_unit(found[3])] / CENTIMETRES[unit]) ** power
+        except ValueError:
+            example = "10/cm" if power < 0 else "0.2mm"
+            raise InputError(f"Cannot read {item!r} as the {name}. Write a number, or one such as {example}.") from None
+
+    return [number(item) for item in items]
+
+
+def coordinates(name: str, value: Any, count: int) -> tuple[float, ...]:
+    array = real_array(name, value).reshape(-1)
+    if array.size != count or not np.isfinite(array).all():
+        raise InputError(f"{name} must be {count} finite values; found {array.tolist()[:8]}.")
+    return tuple(map(float, array))
+
+
+def text_of(value: Any) -> str | None:
+    """`value` as a string if it is one, however a file stored it."""
+    is_text = isinstance(value, np.ndarray) and value.dtype.kind in "SU" and value.size == 1
+    return word(value) if is_text or isinstance(value, str | bytes) else None
 
 
 def word(value: Any) -> str:
@@ -82,6 +121,19 @@ def grid_shape(name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) not in (2, 3) or min(shape) < 3:
         raise InputError(f"{name} has a grid of shape {shape}; it must be 2D or 3D, with at least 3 nodes a side.")
     return shape
+
+
+def region_labels(value: Any, mask: np.ndarray) -> np.ndarray:
+    labels = real_array("labels", value, keep_integers=True)
+    if labels.shape != mask.shape:
+        raise InputError(f"labels has shape {labels.shape}, but the grid has shape {mask.shape}. They must match.")
+    if not np.isfinite(labels).all() or (labels % 1).any() or not 0 <= labels.min() <= labels.max() < 2**31:
+        raise InputError("labels must be whole numbers: 0 for no region, and 1, 2 and so on for the regions.")
+    if not labels.any():
+        raise InputError("labels is empty: every node is 0, which means no region.")
+    if not labels[mask].any():
+        raise InputError("All the labels lie outside the tissue. Check them against the mask, and their orientation.")
+    return labels.astype(np.int32)
 
 
 def tissue_mask(value: Any, grid: tuple[int, ...]) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from qpat_gpu.errors import TooLargeError
 
@@ -12,6 +12,8 @@ Array: TypeAlias = Any
 """A NumPy or a CuPy array."""
 
 Shape: TypeAlias = tuple[int, ...]
+
+Value = TypeVar("Value")
 
 MAX_NODES = 2**31 - 1
 """The CUDA kernels find a node's coordinates in 32 bits; offsets into batches have 64."""
@@ -24,6 +26,7 @@ class Backend:
     xp: Any
     sparse: Any
     ndimage: Any
+    fft: Any
     kernels: Any
     check_interval: int
     """Iterations between two looks at a residual, each of which makes the host wait for the device."""
@@ -41,6 +44,10 @@ class Backend:
     def describe(self) -> dict[str, str]:
         """The hardware and the libraries, for a bug report."""
         raise NotImplementedError
+
+    def each(self, function: Callable[..., Value], *arguments: Iterable[Any]) -> list[Value]:
+        """As `map`, for calls that do not depend on each other. The CPU makes them side by side."""
+        return list(map(function, *arguments))
 
     def synchronise(self) -> None:
         """Wait until the device is idle."""

@@ -1,43 +1,114 @@
-"""Find the tissue in an image that has water round it."""
+"""Find the tissue in an image.
+
+Coming from the water, an image rises in one step at the skin. Coming from tissue that is too deep to be lit, it rises
+gradually. So the image is approached from each side, and only a step marks a surface.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from qpat_gpu.errors import InputError
 
-# Water absorbs so little that tissue is brighter than the water beside it by more than this, even far from the light.
-SURFACE_CONTRAST = 3.0
+# Tissue is brighter than the water beside it by more than this, even under a haze.
+SURFACE_CONTRAST = 2.5
+STEP_NODES = 3  # on each side of a step, which a scanner may have blurred
+
+
+class Approach(NamedTuple):
+    """The lines that run along `axis` in `direction`, and where each first meets something bright."""
+
+    axis: int
+    direction: int
+    depth: np.ndarray
+    steps: np.ndarray  # it does so in a step
+    fades: np.ndarray  # it does so gradually
+    strength: float
 
 
 def _otsu(values: np.ndarray) -> float:
-    ordered = np.sort(values.reshape(-1))
+    ordered = np.sort(values.reshape(-1)[:: 1 + values.size // 200_000])
     below = np.arange(1, len(ordered))
     excess = np.cumsum(ordered - ordered.mean())[:-1]
     return float(ordered[np.argmax(excess**2 / (below * below[::-1]))])
 
 
-def find_tissue(images: np.ndarray) -> np.ndarray:
-    """The mask of everything enclosed by the bright surface in `images`, of shape (count, *grid).
-
-    Deep tissue can be darker than water, so brightness alone does not decide: the outline is filled.
-    """
+def _large_pieces(mask: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
-    images = np.nan_to_num(images.astype(float), posinf=0, neginf=0)
+    labels = ndimage.label(mask, np.ones((3,) * mask.ndim))[0]
+    sizes = np.bincount(labels[mask], minlength=1)
+    return mask & (sizes[labels] >= 0.05 * sizes.max())
+
+
+def _lines(array: np.ndarray, axis: int, direction: int) -> np.ndarray:
+    return np.moveaxis(array, axis, 0)[::direction]
+
+
+def _approach(image: np.ndarray, bright: np.ndarray, axis: int, direction: int) -> Approach:
+    values, hits = _lines(image, axis, direction), _lines(bright, axis, direction)
+    first, inward = hits.argmax(axis=0), np.arange(2 * STEP_NODES).reshape(-1, *[1] * (image.ndim - 1))
+
+    def at(places: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(values, places.clip(0, len(values) - 1), 0)
+
+    ahead = at(first + inward)
+    peak = ahead.max(axis=0)
+    depth = first + (ahead >= peak / 2).argmax(axis=0)
+    before, inside = at(depth - STEP_NODES + 1 - inward[:STEP_NODES]).mean(axis=0), hits.any(axis=0) & (depth > 0)
+    steps = inside & (peak > SURFACE_CONTRAST * before)
+    return Approach(axis, direction, depth, steps, inside & ~steps, float(peak[steps].sum()))
+
+
+def _below_skin(image: np.ndarray, skin: Approach) -> np.ndarray:
+    """Everything behind one smooth surface, carried on where the light does not reach it."""
+    from scipy import ndimage
+
+    def filled(known: np.ndarray) -> np.ndarray:
+        return skin.depth[tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))]
+
+    trend = ndimage.median_filter(filled(skin.steps), 2 * (min(skin.depth.shape) // 16) + 3, mode="nearest")
+    agreeing = skin.steps & (abs(skin.depth - trend) <= STEP_NODES)
+    depth = ndimage.median_filter(filled(agreeing if agreeing.any() else skin.steps), 5, mode="nearest")
+    mask = np.zeros(image.shape, bool)
+    _lines(mask, skin.axis, skin.direction)[...] = np.add.outer(np.arange(image.shape[skin.axis]), -depth) >= 0
+    return mask
+
+
+def _enclosed(image: np.ndarray, smooth: np.ndarray, bright: np.ndarray) -> np.ndarray:
+    """Deep tissue can be darker than water, so the outline is closed and filled."""
+    from scipy import ndimage
+
+    gap = max(min(image.shape) / 25, 1.5)
+    pad = int(gap) + 2
+    near = ndimage.distance_transform_edt(~np.pad(bright, pad)) <= gap
+    closed = ndimage.distance_transform_edt(ndimage.binary_fill_holes(near)) > gap
+    mask = ndimage.binary_fill_holes(closed[(slice(pad, -pad),) * image.ndim] | bright)
+    # The surface lies where the image has risen halfway, which the threshold knows nothing of.
+    height = ndimage.maximum_filter(np.where(mask, smooth, 0), 2 * STEP_NODES - 1)
+    rim = ndimage.binary_dilation(mask) & ~ndimage.binary_erosion(mask, iterations=STEP_NODES, border_value=1)
+    return _large_pieces(ndimage.binary_fill_holes(np.where(rim, image > height / 2, mask)))
+
+
+def find_tissue(images: np.ndarray) -> np.ndarray:
+    """The tissue's mask in `images`, of shape (count, *grid): a sample in water, a limb under a probe, or all of it."""
+    from scipy import ndimage
+
+    images = np.nan_to_num(images.astype(np.float32), posinf=0, neginf=0)
     image = np.maximum(sum(one / (np.abs(one).max() or 1) for one in images), 0)
     smooth = ndimage.median_filter(image, 3)
-    level = np.log(np.maximum(smooth, 1e-3 * smooth.max() + 1e-300))
-    mask = ndimage.binary_opening(level > _otsu(level))
-    mask = ndimage.binary_fill_holes(ndimage.binary_closing(np.pad(mask, 2, mode="edge")))[(slice(2, -2),) * mask.ndim]
-    # The median rounds the outline off; the unsmoothed image settles the nodes next to it.
-    rim = ndimage.binary_dilation(mask) & ~ndimage.binary_erosion(mask, border_value=1)
-    inside = ndimage.maximum_filter(np.where(mask, smooth, 0), 3)
-    mask = ndimage.binary_fill_holes(np.where(rim, image > inside / 2, mask))
-    labels, _ = ndimage.label(mask)
-    sizes = np.bincount(labels[mask], minlength=1)
-    mask &= sizes[labels] >= 0.02 * sizes.max()
-    within, beyond = mask & ~ndimage.binary_erosion(mask, iterations=3), ~mask
-    if not (within.any() and beyond.any() and np.median(image[within]) > SURFACE_CONTRAST * np.median(image[beyond])):
+    level = np.log(np.maximum(smooth, 1e-3 * smooth.max() + 1e-30))
+    threshold = np.exp(_otsu(level))
+    # A skin thinner than the median's window is bright too.
+    bright = _large_pieces(ndimage.binary_opening(smooth > threshold) | (image > 4 * threshold))
+    if not bright.any() or bright.all() or np.median(smooth[bright]) < SURFACE_CONTRAST * np.median(smooth[~bright]):
         raise InputError("No tissue outline stands out in the image. Give one with --mask FILE, or leave --mask out.")
-    return mask
+    sides = [_approach(image, bright, axis, direction) for axis in range(image.ndim) for direction in (1, -1)]
+    skin = max(sides, key=lambda side: side.strength)
+    opposite = sides[2 * skin.axis + (skin.direction > 0)]
+    if skin.steps.sum() <= skin.fades.sum() or skin.steps.mean() < 0.1:
+        return np.ones(image.shape, bool)
+    closed = opposite.steps.sum() > opposite.fades.sum() and opposite.strength > skin.strength / 12
+    return _enclosed(image, smooth, bright) if closed else _below_skin(image, skin)

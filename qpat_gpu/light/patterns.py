@@ -10,8 +10,12 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.light.geometry import Geometry
 
 USAGE = (
-    "Write all, or a face such as x- or z+; add ,width=W[,centre=C] for a Gaussian beam and ,strength=S to scale it."
+    "Write all, top, bottom, left, right, or a face such as x- or z+; add ,width=W[,centre=C] for a Gaussian beam and "
+    ",strength=S to scale it."
 )
+SIDES = ("top", "bottom", "left", "right")
+TOPS = {"y+": ("y+", "y-", "x-", "x+"), "y-": ("y-", "y+", "x-", "x+"), "x-": ("x-", "x+", "y-", "y+")}
+"""The faces at a picture's sides, by the face at its top."""
 
 
 def _options(description: str, parts: list[str]) -> dict[str, list[float]]:
@@ -29,7 +33,7 @@ def _options(description: str, parts: list[str]) -> dict[str, list[float]]:
     return options
 
 
-def light_pattern(description: str, geometry: Geometry) -> np.ndarray:
+def light_pattern(description: str, geometry: Geometry, top: str | None = None) -> np.ndarray:
     """The illumination that `description` names, on the grid.
 
     "y-" lights the surface that faces low y, by the cosine of its tilt. `width` is the beam's full width at half
@@ -37,7 +41,7 @@ def light_pattern(description: str, geometry: Geometry) -> np.ndarray:
     """
     lattice = geometry.lattice
     place, *parts = description.lower().replace(" ", "").split(",")
-    options = _options(description, parts)
+    place, options = dict(zip(SIDES, TOPS[top or "y+"])).get(place, place), _options(description, parts)
     light = np.zeros(lattice.size)
     if place == "all" and set(options) <= {"strength"}:
         light[geometry.surface] = 1

@@ -24,6 +24,8 @@ KERNELS = (
     "advance",
     "redirect",
     "search",
+    "project",
+    "backproject",
 )
 
 
@@ -111,6 +113,29 @@ class KernelTrial:
         ratio, (z, p) = self._random(self._rows), self._upload(self._b, self._x)
         self._call("redirect", self._backend.xp.asarray(ratio), z, p)
         return _distance(p, self._b + ratio.reshape(-1, *[1] * len(self._shape)) * self._x)
+
+    def _listening(self) -> tuple[list[Any], np.ndarray, np.ndarray]:
+        """Three detectors, one inside the grid, whose bins miss some nodes: the kernels' arguments, and the paths."""
+        shape, bins = (1, *self._shape)[-3:], 24
+        steps = (self._random(3) * 8 / np.array(shape)).astype(self._dtype)
+        scales = np.r_[12, 12, 12, 4, [0.2] * 3, [0.02] * 6]
+        paths = ((self._random(3, 13) - 0.5) * scales).astype(self._dtype)
+        paths[0, :3], paths[:, 3] = steps * shape / 2.3, paths[:, 3] + [5.5, 6.5, 9.5]
+        long = self._rows % 2 == 1
+        places, weights = reference.arrivals(shape, paths.astype(float), steps.astype(float), long, bins)
+        return [shape, *map(self._backend.xp.asarray, (paths, steps)), long], places, weights
+
+    def project(self) -> float:
+        arguments, bins, weights = self._listening()
+        out = self._backend.xp.empty((self._rows, 3, 24), self._dtype)
+        self._call("project", *arguments, *self._upload(self._x), out)
+        return _distance(out, reference.project(bins, weights, self._x.reshape(self._rows, -1), 24))
+
+    def backproject(self) -> float:
+        arguments, bins, weights = self._listening()
+        traces, (out,) = self._random(self._rows, 3, 24), self._upload(self._x)
+        self._call("backproject", *arguments, self._backend.xp.asarray(traces.astype(self._dtype)), out)
+        return _distance(out, reference.backproject(bins, weights, traces))
 
     def search(self) -> float:
         constants, candidates = Constants(0.3, 0.01, 0.05, 2.0, 0.1, 0.5, 0.2, 0.8), self._random(23)

@@ -49,3 +49,23 @@ def lowest_hamiltonian(c: Constants, candidates: np.ndarray, terms: np.ndarray) 
         c.prior_weight + 2 * c.penalty
     )
     return hamiltonian(c, terms, absorption, vertex.clip(c.lowest_diffusion, c.highest_diffusion)).min(axis=0)
+
+
+def arrivals(
+    shape: tuple[int, ...], paths: np.ndarray, steps: np.ndarray, long: bool, bins: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two bins that each node reaches at each detector, and its weight in them: (detectors, 2, nodes)."""
+    x, y, z = position = np.indices(shape).reshape(3, -1) * steps[:, None]
+    distance = np.linalg.norm(position - paths[:, :3, None], axis=1)
+    time = distance + paths[:, 3:] @ np.stack([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
+    weight = ((time >= 0) & (time < bins - 1)) / np.maximum(distance, steps[2]) ** (0.5 if long else 1)
+    before = np.floor(time).clip(0, bins - 2).astype(int)
+    return np.stack([before, before + 1], 1), weight[:, None] * np.stack([before + 1 - time, time - before], 1)
+
+
+def project(bins: np.ndarray, weights: np.ndarray, images: np.ndarray, count: int) -> np.ndarray:
+    return np.array([[np.bincount(b.ravel(), (w * x).ravel(), count) for b, w in zip(bins, weights)] for x in images])
+
+
+def backproject(bins: np.ndarray, weights: np.ndarray, traces: np.ndarray) -> np.ndarray:
+    return np.array([sum((w * t[b]).sum(axis=0) for b, w, t in zip(bins, weights, row)) for row in traces])

@@ -1,6 +1,7 @@
 // Runs CUDA kernels on the CPU, one block at a time. With REAL_THREADS a block's threads are system threads, which the
 // sanitizers understand. Without, they take turns on one thread, which is fast enough for whole reconstructions.
 #include <barrier>
+#include <cmath>
 #include <csetjmp>
 #include <cstdio>
 #include <functional>
@@ -11,6 +12,8 @@
 #include <ucontext.h>
 #include <utility>
 #include <vector>
+
+using std::sqrt;
 
 #define __global__
 #define __device__

@@ -109,6 +109,7 @@ def install(monkeypatch, build, free_bytes=8e9, **runtime_overrides):
         empty=_empty,
         cuda=cuda,
         linalg=Forwarding("cupy.linalg", np.linalg),
+        fft=Forwarding("cupy.fft", np.fft),
         RawModule=partial(_raw_module, build),
         get_default_memory_pool=lambda: Forwarding("cupy.cuda.MemoryPool", None, free_bytes=lambda: 0),
     )

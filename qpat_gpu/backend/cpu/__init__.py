@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import platform
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
 import psutil
 import scipy
+import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 
-from qpat_gpu.backend.base import Backend
-from qpat_gpu.backend.cpu import cholesky, kernels
+from qpat_gpu.backend.base import Backend, Value
+from qpat_gpu.backend.cpu import cholesky, kernels, threads
 
 
 class CpuBackend(Backend):
@@ -22,6 +26,7 @@ class CpuBackend(Backend):
     xp = np
     sparse = scipy.sparse
     ndimage = scipy.ndimage
+    fft = scipy.fft
     kernels = kernels
     check_interval = 1
     coarsest_nodes = 64
@@ -36,9 +41,17 @@ class CpuBackend(Backend):
             free = min(free, cap - psutil.Process().memory_info().rss)
         return free
 
+    def each(self, function: Callable[..., Value], *arguments: Iterable[Any]) -> list[Value]:
+        return threads.side_by_side([partial(function, *each) for each in zip(*arguments)])
+
+    @contextmanager
+    def activated(self) -> Iterator[None]:
+        with threads.one_blas_thread():
+            yield
+
     def describe(self) -> dict[str, str]:
         return {
-            "processor": f"{platform.machine()}, {numba.get_num_threads()} threads",
+            "processor": f"{platform.machine()}, {threads.THREADS} threads",
             "libraries": f"NumPy {np.__version__}, SciPy {scipy.__version__}, Numba {numba.__version__}",
         }
 

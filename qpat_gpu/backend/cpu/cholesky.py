@@ -7,14 +7,14 @@ Cholesky and cannot keep a symbolic analysis; this keeps both, and is several ti
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange, uint64
+from numba import uint64
 
 from qpat_gpu.backend.base import Array, Shape
-from qpat_gpu.backend.cpu.jit import Kernel, inlined, serial
+from qpat_gpu.backend.cpu.jit import Kernel, Part, inlined, serial, share
 
 LEAF_NODES = 12
 
@@ -181,9 +181,9 @@ def _substitute_one(tree: Fronts, factor: Array, b: Array, out: Array) -> None:
         out[uint64(tree.order[k])] = x[k]
 
 
-@Kernel
-def _substitute(tree: Fronts, factor: Array, b: Array, out: Array) -> None:
-    for column in prange(len(b)):
+@partial(Kernel, allocates=True)
+def _substitute(part: Part, tree: Fronts, factor: Array, b: Array, out: Array) -> None:
+    for column in share(len(b), part):
         _substitute_one(tree, factor, b[column], out[column])
 
 
@@ -194,7 +194,7 @@ def factorise(shape: Shape, weights: Array, shunt: Array) -> Callable[[Array], A
 
     def solve(b: Array) -> Array:
         out = np.empty(b.shape)
-        _substitute[factor.size * (len(b) - 1)](tree, factor, np.ascontiguousarray(b), out)
+        _substitute[factor.size * (len(b) - 1) // 2](tree, factor, np.ascontiguousarray(b), out)
         return out
 
     return solve

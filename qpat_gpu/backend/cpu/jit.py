@@ -1,31 +1,77 @@
-"""Compile a Numba kernel twice, so that small grids do not pay for waking threads."""
+"""Compile Numba kernels once, for one thread or for many, and say so whenever that takes time."""
 
 from __future__ import annotations
 
-import types
+import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
+from numba.core import event
+
+from qpat_gpu.backend.cpu import threads
 
 # Sums may be reordered, so that they vectorise, but NaN must still travel to the convergence checks.
-OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy", "cache": True}
-THREADED_FROM = 30_000
-THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy", "nogil": True}
+THREADED_FROM = 120_000
+Part = tuple[int, int]
+"""A thread's number, and the number of threads."""
+_log = logging.getLogger("qpat_gpu")
 
-serial = numba.njit(**OPTIONS)
-inlined = numba.njit(forceinline=True, **OPTIONS)
+
+class _Announcer(event.Listener):
+    """Numba starts this event only for what its disk cache does not hold."""
+
+    message: str | None = "Compiling the kernels that this run needs, for some seconds. Later runs reuse them."
+
+    def on_start(self, started: Any) -> None:
+        if self.message and started.data["dispatcher"].py_func.__module__.startswith("qpat_gpu"):
+            _log.warning(self.message)
+            self.message = None
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
+
+
+def serial(function: Callable[..., Any], **options: Any) -> Any:
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
+    except RuntimeError:
+        _announcer.message = (
+            "Compiling the kernels, as every run will: no folder can be written to keep them. "
+            "Set NUMBA_CACHE_DIR to one that can."
+        )
+        return numba.njit(no_cfunc_wrapper=True, **OPTIONS, **options)(function)
+
+
+inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)
+
+
+@inlined
+def share(count: int, part: Part) -> range:
+    """This thread's stretch of `count` items."""
+    return range(count * part[0] // part[1], count * (part[0] + 1) // part[1])
 
 
 class Kernel:
-    """`kernel[work](...)` runs on all threads when `work`, about the number of values touched, repays it."""
+    """`kernel[work](...)` runs on all threads when `work`, about the number of values touched, repays it.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        # Numba's disk cache tells functions apart by name, not by their options.
-        twin = types.FunctionType(function.__code__, function.__globals__, function.__name__ + "_threaded")
-        twin.__qualname__ = twin.__name__
-        self._serial = serial(function)
-        self._threaded = numba.njit(parallel=True, **OPTIONS)(twin)
+    The function's first argument is its `part`, for `share`. Unless it allocates, it counts no references: threads
+    that slice one array would fight over its count.
+    """
 
-    def __getitem__(self, work: int) -> Callable[..., Any]:
-        return self._threaded if work >= THREADED_FROM and THREADS > 1 else self._serial
+    def __init__(self, function: Callable[..., None], allocates: bool = False) -> None:
+        self._compiled = serial(function, _nrt=allocates)
+        self._alone = partial(self._compiled, (0, 1))
+
+    def __getitem__(self, work: int) -> Callable[..., None]:
+        parts = min(threads.available(), 2 * work // THREADED_FROM)
+        return partial(self._shared, parts) if parts > 1 else self._alone
+
+    def _shared(self, parts: int, *arguments: Any) -> None:
+        threads.side_by_side([partial(self._compiled, (part, parts), *arguments) for part in range(parts)])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
-from numba import prange
 
 from qpat_gpu.backend.base import Array
-from qpat_gpu.backend.cpu.jit import Kernel, inlined
+from qpat_gpu.backend.cpu.jit import Kernel, Part, inlined, share
 
 BLOCK = 256
 
@@ -23,11 +24,11 @@ def _lowest(
     return cost + 0.5 * xi2 * (d - prior) ** 2 + epsilon * ((d - d_now) ** 2 + (mu - mu_now) ** 2), d
 
 
-@Kernel
-def _search(constants: Array, candidates: Array, terms: Array, out: Array) -> None:
-    for block in prange(-(-terms.shape[1] // BLOCK)):
+@partial(Kernel, allocates=True)
+def _search(part: Part, constants: Array, candidates: Array, terms: Array, out: Array) -> None:
+    for block in share(-(-terms.shape[1] // BLOCK), part):
         c = constants
-        low = int(block) * BLOCK
+        low = block * BLOCK
         high = low + BLOCK
         quadratic, linear, slope = terms[0, low:high], terms[1, low:high], terms[2, low:high]
         mu_now, d_now = terms[3, low:high], terms[4, low:high]

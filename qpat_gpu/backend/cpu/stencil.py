@@ -12,10 +12,10 @@ from functools import lru_cache
 from math import prod
 
 import numpy as np
-from numba import prange, uint64
+from numba import uint64
 
 from qpat_gpu.backend.base import Array, Shape
-from qpat_gpu.backend.cpu.jit import Kernel, inlined
+from qpat_gpu.backend.cpu.jit import Kernel, Part, inlined, share
 
 RUN_LENGTH = 2048
 
@@ -72,9 +72,10 @@ def _inflow(at: Array, k: int, w0: Array, w1: Array, w2: Array, x: Array, scale:
 
 
 @Kernel
-def _apply(runs: Array, w0: Array, w1: Array, w2: Array, shunt: Array, xs: Array, outs: Array) -> Array:
-    energy = np.empty((len(runs), len(xs)))
-    for run in prange(len(runs)):
+def _apply(
+    part: Part, runs: Array, w0: Array, w1: Array, w2: Array, shunt: Array, xs: Array, outs: Array, energy: Array
+) -> None:
+    for run in share(len(runs), part):
         at = _unpack(runs[run])
         for column in range(len(xs)):
             x, out, total = xs[column], outs[column], 0.0
@@ -83,12 +84,13 @@ def _apply(runs: Array, w0: Array, w1: Array, w2: Array, shunt: Array, xs: Array
                 out[at[0] + k] = value
                 total += value * x[at[0] + k]
             energy[run, column] = total
-    return energy
 
 
 @Kernel
-def _residual(runs: Array, w0: Array, w1: Array, w2: Array, shunt: Array, bs: Array, xs: Array, outs: Array) -> None:
-    for run in prange(len(runs)):
+def _residual(
+    part: Part, runs: Array, w0: Array, w1: Array, w2: Array, shunt: Array, bs: Array, xs: Array, outs: Array
+) -> None:
+    for run in share(len(runs), part):
         at = _unpack(runs[run])
         for column in range(len(xs)):
             b, x, out = bs[column], xs[column], outs[column]
@@ -98,9 +100,18 @@ def _residual(runs: Array, w0: Array, w1: Array, w2: Array, shunt: Array, bs: Ar
 
 @Kernel
 def _relax(
-    runs: Array, w0: Array, w1: Array, w2: Array, inverse: Array, colour: float, bs: Array, xs: Array, outs: Array
+    part: Part,
+    runs: Array,
+    w0: Array,
+    w1: Array,
+    w2: Array,
+    inverse: Array,
+    colour: float,
+    bs: Array,
+    xs: Array,
+    outs: Array,
 ) -> None:
-    for run in prange(len(runs)):
+    for run in share(len(runs), part):
         at = _unpack(runs[run])
         for column in range(len(xs)):
             b, x, out = bs[column], xs[column], outs[column]
@@ -112,8 +123,10 @@ def _relax(
 
 
 @Kernel
-def _relax_from_zero(runs: Array, w0: Array, w1: Array, w2: Array, inverse: Array, bs: Array, outs: Array) -> None:
-    for run in prange(len(runs)):
+def _relax_from_zero(
+    part: Part, runs: Array, w0: Array, w1: Array, w2: Array, inverse: Array, bs: Array, outs: Array
+) -> None:
+    for run in share(len(runs), part):
         at = _unpack(runs[run])
         for column in range(len(bs)):
             b, out = bs[column], outs[column]
@@ -126,7 +139,9 @@ def _relax_from_zero(runs: Array, w0: Array, w1: Array, w2: Array, inverse: Arra
 
 def apply(shape: Shape, weights: Array, shunt: Array, x: Array, out: Array) -> Array:
     """out = A x for each row of x. Returns x . A x per row."""
-    return _apply[x.size](*_layout(shape, weights), shunt, x, out).sum(axis=0)
+    energy = np.empty((len(_runs(shape)), len(x)))
+    _apply[x.size](*_layout(shape, weights), shunt, x, out, energy)
+    return energy.sum(axis=0)
 
 
 def residual(shape: Shape, weights: Array, shunt: Array, b: Array, x: Array, out: Array) -> None:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from numba import prange, uint64
+from numba import uint64
 
 from qpat_gpu.backend.base import Array, Shape
-from qpat_gpu.backend.cpu.jit import Kernel
+from qpat_gpu.backend.cpu.jit import Kernel, Part, share
 
 
 def _as_volumes(fields: Array, shape: Shape) -> Array:
@@ -13,12 +13,12 @@ def _as_volumes(fields: Array, shape: Shape) -> Array:
 
 
 @Kernel
-def _restrict(fine: Array, coarse: Array) -> None:
+def _restrict(part: Part, fine: Array, coarse: Array) -> None:
     columns, n0, n1, n2 = fine.shape
     _, m0, m1, m2 = coarse.shape
     f0, f1 = 1 + (m0 < n0), 1 + (m1 < n1)
-    for i in prange(m0):
-        first = f0 * int(i)
+    for i in share(m0, part):
+        first = f0 * i
         for column in range(columns):
             for j in range(m1):
                 target = coarse[column, i, j]
@@ -38,14 +38,14 @@ def _restrict(fine: Array, coarse: Array) -> None:
 
 
 @Kernel
-def _prolong(coarse: Array, fine: Array) -> None:
+def _prolong(part: Part, coarse: Array, fine: Array) -> None:
     columns, n0, n1, n2 = fine.shape
     _, m0, m1, m2 = coarse.shape
     f0, f1 = 1 + (m0 < n0), 1 + (m1 < n1)
-    for i in prange(n0):
+    for i in share(n0, part):
         for column in range(columns):
             for j in range(n1):
-                source, target = coarse[column, int(i) // f0, j // f1], fine[column, i, j]
+                source, target = coarse[column, i // f0, j // f1], fine[column, i, j]
                 if m2 == n2:
                     for k in range(n2):
                         target[k] += source[k]

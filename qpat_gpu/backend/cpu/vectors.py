@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
 from qpat_gpu.backend.base import Array
-from qpat_gpu.backend.cpu.jit import Kernel
+from qpat_gpu.backend.cpu.jit import Kernel, Part, share
 
 BLOCK = 4096
 
 
 @Kernel
-def _dot(xs: Array, ys: Array) -> Array:
-    sums = np.empty((-(-xs.shape[1] // BLOCK), len(xs)))
-    for block in prange(len(sums)):
-        low = int(block) * BLOCK
+def _dot(part: Part, xs: Array, ys: Array, sums: Array) -> None:
+    for block in share(len(sums), part):
+        low = block * BLOCK
         for column in range(len(xs)):
             x, y, total = xs[column, low : low + BLOCK], ys[column, low : low + BLOCK], 0.0
             for k in range(len(x)):
                 total += np.float64(x[k]) * y[k]
             sums[block, column] = total
-    return sums
 
 
 @Kernel
-def _advance(steps: Array, scales: Array, ps: Array, qs: Array, xs: Array, rs: Array, copies: Array) -> Array:
-    sums = np.empty((-(-xs.shape[1] // BLOCK), len(xs)))
-    for block in prange(len(sums)):
-        low = int(block) * BLOCK
+def _advance(
+    part: Part, steps: Array, scales: Array, ps: Array, qs: Array, xs: Array, rs: Array, copies: Array, sums: Array
+) -> None:
+    for block in share(len(sums), part):
+        low = block * BLOCK
         high = low + BLOCK
         for column in range(len(xs)):
             p, q, x = ps[column, low:high], qs[column, low:high], xs[column, low:high]
@@ -41,13 +39,12 @@ def _advance(steps: Array, scales: Array, ps: Array, qs: Array, xs: Array, rs: A
                 copy[k] = scale * value
                 total += value * value
             sums[block, column] = total
-    return sums
 
 
 @Kernel
-def _redirect(ratios: Array, zs: Array, ps: Array) -> None:
-    for block in prange(-(-ps.shape[1] // BLOCK)):
-        low = int(block) * BLOCK
+def _redirect(part: Part, ratios: Array, zs: Array, ps: Array) -> None:
+    for block in share(-(-ps.shape[1] // BLOCK), part):
+        low = block * BLOCK
         for column in range(len(ps)):
             z, p, ratio = zs[column, low : low + BLOCK], ps[column, low : low + BLOCK], ps.dtype.type(ratios[column])
             for k in range(len(p)):
@@ -56,12 +53,16 @@ def _redirect(ratios: Array, zs: Array, ps: Array) -> None:
 
 def dot(x: Array, y: Array) -> Array:
     """x . y per row, summed in double precision."""
-    return _dot[x.size](x, y).sum(axis=0)
+    sums = np.empty((-(-x.shape[1] // BLOCK), len(x)))
+    _dot[x.size](x, y, sums)
+    return sums.sum(axis=0)
 
 
 def advance(step: Array, scale: Array, p: Array, q: Array, x: Array, r: Array, copy: Array) -> Array:
     """x += step p, r -= step q and copy = scale r. Returns r . r per row."""
-    return _advance[x.size](step, scale, p, q, x, r, copy).sum(axis=0)
+    sums = np.empty((-(-x.shape[1] // BLOCK), len(x)))
+    _advance[x.size](step, scale, p, q, x, r, copy, sums)
+    return sums.sum(axis=0)
 
 
 def redirect(ratio: Array, z: Array, p: Array) -> None:

@@ -16,7 +16,9 @@ _opened: dict[int, GpuBackend] = {}
 
 
 def _cause(error: BaseException) -> str:
-    return next((line.strip() for line in str(error).splitlines() if line.strip("= ")), type(error).__name__)[:160]
+    """CuPy opens a failed import with a page of advice, and gives the cause after it."""
+    text = str(error).rpartition("Original error:")[2]
+    return next((line.strip() for line in text.splitlines() if line.strip("= ")), type(error).__name__)[:160]
 
 
 class GpuBackend(Backend):
@@ -26,7 +28,7 @@ class GpuBackend(Backend):
     revisited_nodes = 100_000
 
     def __init__(self, cupy: Any, device: int) -> None:
-        self.xp, self._device = cupy, device
+        self.xp, self.fft, self._device = cupy, cupy.fft, device
         self.sparse, self.ndimage = import_module("cupyx.scipy.sparse"), import_module("cupyx.scipy.ndimage")
         with self.activated():
             self.kernels = GpuKernels(cupy)

@@ -70,3 +70,10 @@ class GpuKernels:
     def search(self, constants: tuple[float, ...], candidates: Array, terms: Array, out: Array) -> None:
         blocks = _blocks(terms)[0], 1
         self._launch("search", blocks, candidates, len(candidates), terms, out, terms.shape[1], *constants)
+
+    def project(self, shape: Shape, paths: Array, steps: Array, long: bool, images: Array, out: Array) -> None:
+        blocks = _blocks(out.reshape(len(out), -1))
+        self._launch("project", blocks, paths, steps, long, images, out, *out.shape[1:], *shape)
+
+    def backproject(self, shape: Shape, paths: Array, steps: Array, long: bool, traces: Array, out: Array) -> None:
+        self._launch("backproject", _blocks(out), paths, steps, long, traces, out, *traces.shape[1:], *shape)

@@ -1,0 +1,1 @@
+"""Sound from an initial pressure to detectors: their arrays, and the acoustic operator with its adjoint."""

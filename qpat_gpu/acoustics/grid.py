@@ -1,0 +1,46 @@
+"""An image's nodes in the detectors' coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Lengths are in metres."""
+
+    shape: tuple[int, ...]
+    spacing: np.ndarray
+    origin: np.ndarray
+
+    @classmethod
+    def covering(cls, low: np.ndarray, high: np.ndarray, spacing: float | np.ndarray) -> Grid:
+        counts = np.maximum(np.ceil((high - low) / spacing - 1e-6).astype(int) + 1, 3)
+        return cls(tuple(counts.tolist()), spacing + 0 * low, (low + high - (counts - 1) * spacing) / 2)
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def end(self) -> np.ndarray:
+        return self.origin + (np.array(self.shape) - 1) * self.spacing
+
+    def positions(self, nodes: np.ndarray) -> np.ndarray:
+        return self.origin + np.stack(np.unravel_index(nodes, self.shape), axis=1) * self.spacing
+
+    def padded(self, layers: int) -> Grid:
+        return Grid(tuple(n + 2 * layers for n in self.shape), self.spacing, self.origin - layers * self.spacing)
+
+    def divided(self, factor: int) -> Grid:
+        """With each node's cell cut into `factor` along every axis."""
+        spacing = self.spacing / factor
+        return Grid(tuple(n * factor for n in self.shape), spacing, self.origin - (factor - 1) / 2 * spacing)
+
+    def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From each point to the nearest and to the farthest place in the grid."""
+        nearest = np.linalg.norm(points - points.clip(self.origin, self.end), axis=1)
+        return nearest, np.linalg.norm(np.maximum(points - self.origin, self.end - points), axis=1)

@@ -1,0 +1,160 @@
+"""Signals to a measurement: an image of the initial pressure, with notes on all that was found on the way."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu import validation
+from qpat_gpu.acoustics.arrays import surrounds
+from qpat_gpu.acoustics.grid import Grid
+from qpat_gpu.backend import Array, Backend, get_backend, to_host
+from qpat_gpu.errors import InputError
+from qpat_gpu.imaging.calibration import USUAL_SPEED, Calibration
+from qpat_gpu.imaging.field import Box, chosen_grid, heard_field, resampled, working_grid
+from qpat_gpu.imaging.fit import Band, ImageFit, Solution
+from qpat_gpu.imaging.recording import Recording, clean
+from qpat_gpu.imaging.setup import Setup
+from qpat_gpu.light.outline import find_tissue
+from qpat_gpu.measurement import IMAGE_METHODS, KEYS, Measurement, Provenance
+from qpat_gpu.signals import Signals
+
+COARSE_STEPS, FINE_STEPS = 24, 10
+MOST_UNEXPLAINED = 0.6  # of the weighted signals' energy
+BYTES_PER_NODE = 48  # and image
+_log = logging.getLogger("qpat_gpu")
+Progress = Callable[[str, float], None]
+"""Called with what is being done, and the share of it that is done."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """What the frames of one scan share."""
+
+    setup: Setup
+    grid: Grid
+    sample: Box | None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    mask: np.ndarray | None = None
+
+
+def _calibrated(recording: Recording, quick: bool, backend: Backend) -> Scan:
+    signals = recording.signals
+    speed = signals.speed_of_sound or signals.speed_guess or USUAL_SPEED
+    field = heard_field(recording, speed)
+    if stated := all(value is not None for value in (signals.spacing, signals.grid, signals.origin)):
+        grid = chosen_grid(recording, field, speed)
+        recording.window(grid, (speed, speed), 0)
+        if quick and signals.speed_of_sound and not signals.coupling_speed:
+            return Scan(Setup(speed, recording.usable.astype(float), signals.acoustic_model == "long"), grid, None)
+        whole = np.minimum(field[0], grid.origin), np.maximum(field[1], grid.end)
+        field = whole if surrounds(recording.detectors) else (grid.origin, grid.end)
+    found = Calibration(recording, field, backend)
+    grid = chosen_grid(recording, found.sample or field, found.setup.speed)
+    if not stated:
+        sides = " × ".join(map(str, grid.shape))
+        found.notes.append(f"The grid was chosen as {sides} nodes, {1e3 * grid.spacing.max():.3g} mm apart.")
+    return Scan(found.setup, grid, found.sample, tuple(found.notes), tuple(found.warnings))
+
+
+def _fit_on(recording: Recording, grid: Grid, setup: Setup, backend: Backend, **options: float) -> ImageFit:
+    return ImageFit(Band(recording, recording.samples, grid, (setup.speed,) * 2, backend, **options), setup)
+
+
+def _model_based(recording: Recording, scan: Scan, backend: Backend, progress: Progress) -> tuple[ImageFit, Solution]:
+    """The slow parts of the image settle on a grid twice as coarse, where a step costs a quarter."""
+    grid = working_grid(recording, scan.grid, scan.sample, scan.setup.speed)[0]
+    backend.require_memory(grid.size, BYTES_PER_NODE * (len(recording.samples) + 4), "The image")
+    coarse = _fit_on(recording, Grid.covering(grid.origin, grid.end, 2 * grid.spacing), scan.setup, backend)
+    fine = _fit_on(recording, grid, scan.setup, backend)
+    first = COARSE_STEPS / (COARSE_STEPS + FINE_STEPS * 2 ** len(grid.shape))
+    rough = coarse.solve(COARSE_STEPS, progress=lambda done: progress("image", first * done))
+    start = resampled(rough.images, coarse.band.grid, grid) * (coarse.band.unit / fine.band.unit)
+    return fine, fine.solve(FINE_STEPS, start, lambda done: progress("image", first + (1 - first) * done))
+
+
+def _backprojected(recording: Recording, scan: Scan, backend: Backend) -> Array:
+    fit = _fit_on(recording, scan.grid, scan.setup, backend, blur=0.0)
+    images = fit.backproject(fit.data)
+    images /= abs(images).max() + 1e-30
+    # Absorbers stand out upward, which shows the polarity even where nothing was calibrated.
+    return images * (1.0 if float((images * images * images).sum()) >= 0 else -1.0)
+
+
+def _outline(images: np.ndarray, notes: list[str]) -> np.ndarray | None:
+    try:
+        return find_tissue(images)
+    except InputError:
+        notes.append("No outline stands out in the image, so all of it is taken as tissue. Give one with --mask.")
+        return None
+
+
+def form_frame(
+    signals: Signals, method: str, backend: Backend, scan: Scan | None = None, progress: Progress | None = None
+) -> tuple[Measurement, Scan]:
+    """`scan` is an earlier frame's, whose set-up, speed, grid and outline then serve again."""
+    recording, progress = clean(signals), progress or (lambda *_: None)
+    progress("speed of sound", 0.0)
+    scan = scan or _calibrated(recording, method == "backprojection", backend)
+    used = replace(scan, setup=replace(scan.setup, gains=scan.setup.gains * recording.usable))
+    notes, warnings = [*signals._notes, *recording.notes, *scan.notes], [*recording.warnings, *scan.warnings]
+    traces = {}
+    if method == "backprojection":
+        images = to_host(_backprojected(recording, used, backend))
+    else:
+        fit, solution = _model_based(recording, used, backend, progress)
+        images = to_host(resampled(solution.images, fit.band.grid, scan.grid)) * fit.band.unit
+        parts = {"measured": fit.data[0], "unexplained": fit.data[0] - solution.predicted[0]}
+        traces = {name: fit.band.in_time(spectra).astype(np.float32) for name, spectra in parts.items()}
+        left = float(fit.unexplained(solution).max())
+        notes.append(f"The image leaves {left:.1%} of the signals' energy unexplained.")
+        if left > MOST_UNEXPLAINED:
+            warnings.append(
+                f"The image explains only {1 - left:.0%} of the signals. Check the detectors' positions and order, the "
+                "sampling rate and --delay, and that the grid holds the sample."
+            )
+    images = images.reshape(-1, *scan.grid.shape)
+    if not (images.reshape(len(images), -1).max(axis=1) > 0).all():
+        raise InputError("An image comes out empty: no signal of it reaches the grid. Check --origin and --spacing.")
+    keys: dict[str, Any] = {name: value for name in KEYS if (value := getattr(signals, name, None)) is not None}
+    # A backprojection has no inside to outline, and stays quick.
+    if method == "model" and (signals.mask is None or validation.text_of(signals.mask) == "auto"):
+        scan = scan if scan.mask is not None else replace(scan, mask=_outline(images, notes))
+        keys["mask"] = scan.mask
+    elif validation.text_of(signals.mask):
+        del keys["mask"]
+    pressure = images.reshape(*signals.signals.shape[:2], *scan.grid.shape)
+    above = not surrounds(recording.detectors) and recording.detectors[:, -1].mean() < scan.grid.origin[-1] + 1e-9
+    keys = {"calibrated": False, "top": "y-" if above and pressure.ndim == 4 else None} | keys
+    keys |= {
+        "pressure": pressure[0] if signals.wavelengths is None else pressure,
+        "spacing": scan.grid.spacing / signals.metres,
+        "origin": scan.grid.origin / signals.metres,
+        "speed_of_sound": scan.setup.speed,
+        "image_method": method,
+    }
+    provenance = Provenance(tuple(notes), tuple(warnings), traces)
+    return Measurement(**keys, _files=signals._files, _provenance=provenance), scan
+
+
+def form_image(
+    signals: Signals, method: str = "model", backend: str = "cpu", *, device: int | None = None
+) -> Measurement:
+    """The initial pressure that `signals` came from, as a measurement for `reconstruct`.
+
+    "model" fits an image that is nowhere negative, and keeps its slow fading with depth. "backprojection" is a quick
+    look that must not be quantified. What was found or left out is in `notes`, and is logged to the logger "qpat_gpu".
+    """
+    if not isinstance(signals, Signals):
+        raise InputError("form_image takes Signals: use qpat_gpu.load_signals(file) or qpat_gpu.Signals(...).")
+    method, chosen = validation.choice("method", method, IMAGE_METHODS), get_backend(backend, device)
+    with chosen.activated():
+        measurement = form_frame(signals, method, chosen)[0]
+    for message in (*measurement.notes[len(signals._notes) :], *measurement._provenance.warnings):
+        _log.warning(message)
+    return measurement

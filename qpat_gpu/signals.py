@@ -1,0 +1,201 @@
+"""What a scanner's detectors recorded, and what is known about how."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu import validation
+from qpat_gpu.acoustics.arrays import lies_on_a_curve, named_scanner, positions_in_words
+from qpat_gpu.errors import InputError
+from qpat_gpu.measurement import LENGTH_POWERS
+
+ACOUSTIC_MODELS = ("slice", "long")
+FEWEST_DETECTORS, FEWEST_SAMPLES = 4, 32
+SOUND_SPEEDS = (900.0, 2500.0)  # m/s, from silicone to plastics
+ARRAY_SIZES = (1e-3, 0.5)  # metres
+SAMPLING_RATES = (1e5, 1e10)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signals:
+    """One frame of a recording. Checked once, here. Lengths are in `length_unit`, in the detectors' coordinates.
+
+    signals: (wavelengths, lights, detectors, samples), in any unit; the leading axes are optional.
+    detectors: positions (detectors, 2 or 3), a scanner's name, or a shape such as "arc,radius=4,angle=120".
+    sampling_rate: in Hz. delay: the seconds from the laser's pulse to the first sample.
+    speed_of_sound: in m/s, held if given. Otherwise it is found, near `speed_guess` if there is one.
+    coupling_speed: of the medium between the detectors and the tissue, where that differs from the tissue's.
+    detector_response: (2, n), frequencies in Hz and the amplitude at each.
+    impulse_response: the same in time, at the sampling rate and centred on its middle sample.
+    acoustic_model: "slice" if the sources are thin across a 2D image, "long" if they run on. Found if absent.
+    spacing, grid, origin: the image's nodes. What is absent is chosen to hold the sample, or `field_of_view`, which
+        has a low and a high end per axis.
+
+    The other keys are handed to the `Measurement`. Without a mask, the tissue's outline is looked for.
+    """
+
+    signals: Any
+    detectors: Any = None
+    sampling_rate: Any = None
+    speed_of_sound: Any = None
+    detector_response: Any = None
+    spacing: Any = None
+    grid: Any = None
+    origin: Any = None
+    length_unit: str = "cm"
+    wavelengths: Any = None
+    pulse_energy: Any = None
+    speed_guess: Any = None
+    coupling_speed: Any = None
+    delay: Any = None
+    impulse_response: Any = None
+    acoustic_model: Any = None
+    field_of_view: Any = None
+    illumination: Any = None
+    boundary: Any = None
+    refractive_index: Any = None
+    collimated: Any = None
+    grueneisen: Any = None
+    mask: Any = None
+    labels: Any = None
+    label_names: Any = None
+    background_absorption: Any = None
+    background_diffusion: Any = None
+    background_scattering: Any = None
+    scattering_slope: Any = None
+    calibrated: Any = None
+    transverse_decay: Any = None
+    beam_height: Any = None
+    top: Any = None
+    _files: tuple[Path, ...] = ()
+    _notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self._set(length_unit=validation.length_unit(self.length_unit))
+        for name, power in LENGTH_POWERS.items():
+            self._set(**{name: validation.in_unit(name, getattr(self, name), self.length_unit, power)})
+        self._check_signals()
+        self._check_detectors()
+        self._check_timing()
+        self._check_grid()
+        self._check_response()
+
+    @property
+    def metres(self) -> float:
+        """The length of `length_unit`."""
+        return validation.CENTIMETRES[self.length_unit] / 100
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Every key that has a value, as a file holds it."""
+        return {name: np.asarray(getattr(self, name)) for name in SIGNAL_KEYS if getattr(self, name) is not None}
+
+    def __repr__(self) -> str:
+        wavelengths, lights, detectors, samples = self.signals.shape
+        recording = f"{detectors} detectors, {samples} samples at {self.sampling_rate / 1e6:g} MHz"
+        return f"Signals({wavelengths} wavelength(s), {lights} light(s), {recording})"
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _check_signals(self) -> None:
+        signals = validation.real_array("signals", self.signals, keep_integers=True)
+        if self.wavelengths is not None:
+            self._set(wavelengths=validation.positive("wavelengths", self.wavelengths).astype(float).reshape(-1))
+        count = 1 if self.wavelengths is None else len(self.wavelengths)
+        shaped = signals[:, None] if signals.ndim == 3 and count > 1 else signals[(None,) * max(4 - signals.ndim, 0)]
+        if shaped.ndim != 4 or shaped.shape[2] < FEWEST_DETECTORS or shaped.shape[3] < FEWEST_SAMPLES:
+            raise InputError(
+                f"signals has shape {signals.shape}; it must be (wavelengths, lights, detectors, samples)."
+            )
+        if len(shaped) != count:
+            raise InputError(f"The signals are at {len(shaped)} wavelength(s); give as many in nm with --wavelengths.")
+        if not np.isfinite(shaped).any() or np.nanmin(shaped) == np.nanmax(shaped):
+            raise InputError("The signals are constant or all NaN. Check the variable and the frame.")
+        self._set(signals=shaped)
+        if self.pulse_energy is not None:
+            self._set(pulse_energy=validation.one_or_each("pulse_energy", self.pulse_energy, count, "wavelength"))
+
+    def _check_detectors(self) -> None:
+        count, positions = self.signals.shape[2], self.detectors
+        if positions is None:
+            raise InputError("The detectors' positions are not known: give --detectors FILE, a scanner or a shape.")
+        if words := validation.text_of(positions):
+            scanner, positions = named_scanner(words), positions_in_words(words, count, self.metres)
+            if scanner and self.sampling_rate is None:
+                self._set(sampling_rate=scanner.sampling_rate)
+        positions = validation.real_array("detectors", positions).astype(float)
+        positions = positions.T if positions.ndim == 2 and len(positions) in (2, 3) else positions
+        if positions.ndim != 2 or positions.shape[1] not in (2, 3) or not np.isfinite(positions).all():
+            raise InputError(f"detectors has shape {positions.shape}; it must be (detectors, 2 or 3) finite positions.")
+        if len(positions) != count:
+            hint = " They look transposed." if len(positions) == self.signals.shape[3] else ""
+            raise InputError(
+                f"There are {len(positions)} detectors, but the signals have shape {self.signals.shape}: their last "
+                f"two axes must be detectors and samples.{hint}"
+            )
+        size = np.ptp(positions, axis=0).max() * self.metres
+        if not ARRAY_SIZES[0] < size < ARRAY_SIZES[1]:
+            raise InputError(
+                f"The detectors span {size:.3g} m when their positions are read in {self.length_unit}, which no "
+                "scanner does. The unit is wrong: set --length-unit."
+            )
+        stated = [np.size(value) for value in (self.grid, self.origin, self.spacing) if np.size(value) > 1]
+        if positions.shape[1] == 3 and (stated[0] == 2 if stated else lies_on_a_curve(positions)):
+            across = 2 - int(np.ptp(positions, axis=0)[::-1].argmin())
+            positions = np.delete(positions, across, axis=1)
+            if np.size(self.field_of_view) == 6:
+                self._set(field_of_view=np.delete(np.reshape(self.field_of_view, (3, 2)), across, axis=0))
+        self._set(detectors=positions)
+
+    def _check_timing(self) -> None:
+        if self.sampling_rate is None:
+            raise InputError("The sampling rate is not known: give --sampling-rate, in Hz.")
+        limits = dict.fromkeys(("speed_of_sound", "speed_guess", "coupling_speed"), (SOUND_SPEEDS, "m/s"))
+        for name, ((low, high), unit) in (limits | {"sampling_rate": (SAMPLING_RATES, "Hz")}).items():
+            if getattr(self, name) is not None:
+                self._set(**{name: (value := validation.positive_number(name, getattr(self, name)))})
+                if not low <= value <= high:
+                    raise InputError(f"{name} is {value:g}; it must be in {unit}, between {low:g} and {high:g}.")
+        if self.delay is not None:
+            delay = validation.real_array("delay", self.delay)
+            if delay.size != 1 or not abs(delay.item()) < 1e-3:
+                raise InputError("delay must be one time in seconds, such as 2.5e-6.")
+            self._set(delay=float(delay.item()))
+
+    def _check_grid(self) -> None:
+        ndim = self.detectors.shape[1]
+        if self.spacing is not None:
+            self._set(spacing=validation.one_or_each("spacing", self.spacing, ndim, "axis"))
+        if self.grid is not None:
+            counts = validation.one_or_each("grid", self.grid, ndim, "axis")
+            self._set(grid=validation.grid_shape("The image", tuple(counts.astype(int).tolist())))
+        if self.origin is not None:
+            self._set(origin=validation.coordinates("origin", self.origin, ndim))
+        if self.field_of_view is not None:
+            ends = validation.coordinates("field_of_view", self.field_of_view, 2 * ndim)
+            self._set(field_of_view=np.sort(np.reshape(ends, (ndim, 2))))
+        if self.acoustic_model is not None:
+            self._set(acoustic_model=validation.choice("acoustic_model", self.acoustic_model, ACOUSTIC_MODELS))
+            if ndim == 3:
+                raise InputError("acoustic_model describes a 2D image; leave it out for a volume.")
+
+    def _check_response(self) -> None:
+        if self.detector_response is not None:
+            table = validation.positive("detector_response", self.detector_response, zero_allowed=True).astype(float)
+            table = table.T if table.ndim == 2 and len(table) != 2 else table
+            if table.ndim != 2 or len(table) != 2 or table[0].max() < 1e4 or not table[1].any():
+                raise InputError("detector_response must be (2, n): frequencies in Hz, and the amplitude at each.")
+            self._set(detector_response=table[:, np.argsort(table[0])])
+        if self.impulse_response is not None:
+            pulse = validation.real_array("impulse_response", self.impulse_response).astype(float).reshape(-1)
+            if not (np.isfinite(pulse).all() and pulse.any()):
+                raise InputError("impulse_response must be finite, and not all zero.")
+            self._set(impulse_response=pulse)
+
+
+SIGNAL_KEYS = tuple(field.name for field in fields(Signals) if not field.name.startswith("_"))
