@@ -10,7 +10,8 @@ The names in `__all__` are the public interface. Submodules may change between r
 
 from qpat_gpu.errors import BackendError, ConvergenceError, InputError, QpatError, QpatWarning, TooLargeError
 from qpat_gpu.fluence import solve_fluence
-from qpat_gpu.io.measurements import load
+from qpat_gpu.imaging.forming import form_image
+from qpat_gpu.io.measurements import load, load_signals
 from qpat_gpu.io.writing import save_measurement
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.phantoms.errors import paper_psnr, percent_error, psnr
@@ -20,6 +21,7 @@ from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.settings import Settings
+from qpat_gpu.signals import Signals
 from qpat_gpu.version import __version__
 
 __all__ = [
@@ -32,11 +34,14 @@ __all__ = [
     "QpatWarning",
     "Result",
     "Settings",
+    "Signals",
     "Simulation",
     "TooLargeError",
     "__version__",
+    "form_image",
     "load",
     "load_result",
+    "load_signals",
     "paper_psnr",
     "percent_error",
     "psnr",

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
-from qpat_gpu.io.measurements import gather, input_files, measurement_of
-from qpat_gpu.io.one_file import Selection, file_reference, read_map
+from qpat_gpu.io.maps import file_reference, read_map
+from qpat_gpu.io.measurements import gather, input_files, scan_of
+from qpat_gpu.io.selection import Selection
 from qpat_gpu.io.writing import beside
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.reconstruction import Interrupted, reconstruct
@@ -50,12 +51,12 @@ class Job:
     def read(self) -> tuple[Measurement, list[str]]:
         """The measurement, and notes on how it was read."""
         reading = gather(list(self.files), self.selection, self.keys)
-        return measurement_of(reading, self.inputs), reading.notes
+        return scan_of(reading, self.inputs), reading.notes
 
     def settings(self) -> Settings:
         options = dict(self.options)
         for name, found in self._starting_maps().items():
-            options[name] = read_map(name.removeprefix("initial_"), *found)
+            options[name] = read_map(name.removeprefix("initial_"), *found).values
         return Settings(**options)
 
 

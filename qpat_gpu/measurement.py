@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu import validation
+from qpat_gpu.drawing import Drawing
 from qpat_gpu.errors import InputError
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import BOUNDARIES, Optics
@@ -142,6 +143,7 @@ class Measurement:
         optics = checked_optics(self.boundary, self.refractive_index, self.collimated, self.transverse_decay, len(grid))
         self._set(**{name: getattr(optics, name) for name in KEYS if hasattr(optics, name)})
         self._check_descriptions()
+        self._paint_drawings()
         if validation.text_of(self.mask) is not None:
             validation.choice("mask", self.mask, ["auto"])
             self._set(mask=find_tissue(self.pressure.reshape(-1, *grid)))
@@ -233,11 +235,20 @@ class Measurement:
             "affine": lambda name, value: np.reshape(validation.coordinates(name, value, 16), (4, 4)),
             "top": partial(validation.choice, options=TOPS),
             "image_method": partial(validation.choice, options=IMAGE_METHODS),
-            "label_names": lambda _, value: tuple(str(name).strip() for name in np.ravel(value)),
+            "label_names": lambda _, value: tuple(" ".join(str(name).split()) for name in np.ravel(value)),
         }
         self._set(**{k: check(k, getattr(self, k)) for k, check in checks.items() if getattr(self, k) is not None})
         if self.beam_height is not None and ndim == 3:
             raise InputError("beam_height describes a 2D slice; leave it out for a volume.")
+
+    def _paint_drawings(self) -> None:
+        metres = validation.CENTIMETRES[self.length_unit] / 100
+        for name in (name for name in ("mask", "labels") if isinstance(getattr(self, name), Drawing)):
+            drawing, centred = getattr(self, name), -(np.array(self.grid) - 1) * self.spacing / 2
+            ends = zip(self.grid, self.spacing, self.origin or centred)
+            self._set(**{name: drawing.painted([metres * (start + h * np.arange(n)) for n, h, start in ends])})
+            if name == "labels" and self.label_names is None:
+                self._set(label_names=drawing.names)
 
     def _check_signal(self) -> None:
         for index in np.ndindex(self.images.shape[:2]):

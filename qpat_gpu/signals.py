@@ -146,10 +146,12 @@ class Signals:
             )
         stated = [np.size(value) for value in (self.grid, self.origin, self.spacing) if np.size(value) > 1]
         if positions.shape[1] == 3 and (stated[0] == 2 if stated else lies_on_a_curve(positions)):
-            across = 2 - int(np.ptp(positions, axis=0)[::-1].argmin())
+            # A line lies in many planes, and the field of view says which is imaged.
+            viewed = np.reshape(self.field_of_view, (3, 2)) if np.size(self.field_of_view) == 6 else np.zeros((3, 2))
+            across = 2 - int((np.ptp(positions, axis=0) + 1e-3 * np.ptp(viewed, axis=1))[::-1].argmin())
             positions = np.delete(positions, across, axis=1)
             if np.size(self.field_of_view) == 6:
-                self._set(field_of_view=np.delete(np.reshape(self.field_of_view, (3, 2)), across, axis=0))
+                self._set(field_of_view=np.delete(viewed, across, axis=0))
         self._set(detectors=positions)
 
     def _check_timing(self) -> None:

@@ -18,7 +18,7 @@ LAYERS = [
     "version errors",
     "backend",
     "solvers",
-    "light acoustics validation",
+    "light acoustics validation drawing",
     "measurement settings",
     "fluence signals",
     "io imaging",

@@ -12,9 +12,9 @@ import numpy as np
 
 from qpat_gpu import validation
 from qpat_gpu.cli.options import SELECTION, job_of
-from qpat_gpu.io.measurements import gather, measurement_of
-from qpat_gpu.io.one_file import Reading
+from qpat_gpu.io.measurements import gather, scan_of
 from qpat_gpu.io.recognition import open_source
+from qpat_gpu.io.selection import Reading
 from qpat_gpu.io.stored import kind_of
 from qpat_gpu.measurement import BACKGROUNDS, KEYS
 from qpat_gpu.result.record import load_result
@@ -83,7 +83,7 @@ def inspect(arguments: Namespace) -> int:
     print(*(f"note: {note}\n" for note in reading.notes), sep="", end="")
     print("\nMissing:", *([f"  {line}" for line in _gaps(reading)] or ["  nothing"]), sep="\n")
     if not reading.missing:
-        print(f"\n{measurement_of(reading)}")
+        print(f"\n{scan_of(reading)}")
     command = shlex.join(["qpat", "reconstruct", *map(str, job.files), *_given_flags(arguments)])
     print("\nNext:\n ", command, *reading.missing, "--out result.npz")
     return 0

@@ -11,7 +11,8 @@ from typing import Any
 from qpat_gpu.backend import BACKENDS
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.text import read_text
-from qpat_gpu.io.one_file import MAPS, Selection, file_reference
+from qpat_gpu.io.maps import MAPS, file_reference
+from qpat_gpu.io.selection import Selection
 from qpat_gpu.job import Job
 from qpat_gpu.measurement import BACKGROUNDS, KEYS
 from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown

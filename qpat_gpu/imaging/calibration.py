@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from qpat_gpu.acoustics.arrays import surrounds
 from qpat_gpu.acoustics.grid import Grid
 from qpat_gpu.backend import Backend, to_host
 from qpat_gpu.imaging.field import Box, sample_box
@@ -50,7 +51,9 @@ class Calibration:
         # The outline is heard through the coupling medium alone.
         speed = signals.coupling_speed or signals.speed_of_sound or signals.speed_guess or USUAL_SPEED
         self.setup = Setup(speed, recording.usable.astype(float), signals.acoustic_model == "long")
-        searching = not (self._held or signals.coupling_speed)
+        # Opposite detectors disagree at a wrong speed even about the coarsest image. A limited view needs detail.
+        self._all_round = surrounds(recording.detectors)
+        searching = self._all_round and not (self._held or signals.coupling_speed)
         band = self._band(field, COARSE_NODES, SEARCHED * searching)
         if searching:
             self._scan_speeds(band)
@@ -67,10 +70,10 @@ class Calibration:
         speeds = self.setup.speed - reach, self.setup.speed + reach
         return Band(self._recording, self._sum, grid, speeds, self._backend, BLUR)
 
-    def _misfits(self, band: Band, **changes: float) -> np.ndarray:
+    def _misfits(self, band: Band, detail: bool = False, **changes: float) -> np.ndarray:
         """With the polarity as it is, and inverted."""
         fit = ImageFit(band, replace(self.setup, **changes), both_signs=True)  # type: ignore[arg-type]
-        return fit.unexplained(fit.solve(STEPS))
+        return fit.unexplained(fit.solve(STEPS), detail)
 
     def _scan_speeds(self, band: Band) -> None:
         guess = self.setup.speed
@@ -81,10 +84,10 @@ class Calibration:
 
     def _choose_physics(self, band: Band) -> None:
         misfits = self._misfits(band)
-        if self._ndim == 2 and self._recording.signals.acoustic_model is None:
-            if (other := self._misfits(band, long=True)).min() < CLEARLY_BETTER * misfits.min():
-                misfits, self.setup = other, replace(self.setup, long=True)
-                self.notes.append("The signals fit an object that is long across the slice better than a thin slice.")
+        open_question = self._ndim == 2 and self._recording.signals.acoustic_model is None
+        if open_question and (other := self._misfits(band, long=True)).min() < CLEARLY_BETTER * misfits.min():
+            misfits, self.setup = other, replace(self.setup, long=True)
+            self.notes.append("The signals fit an object that is long across the slice better than a thin slice.")
         if misfits[1] < misfits[0]:
             self.setup = replace(self.setup, gains=-self.setup.gains)
             self.notes.append("The signals' polarity is inverted, and was turned round.")
@@ -130,15 +133,13 @@ class Calibration:
         )
 
     def _refine_speed(self, box: Box) -> None:
-        start = self.setup.speed
-        reach = SEARCHED if self.setup.coupling else 3 * COARSE_STEP
+        start, near = self.setup.speed, self._all_round and not self.setup.coupling
+        reach = 2 * COARSE_STEP if near else SEARCHED
         band = self._band(box, FINE_NODES, reach)
-        misfit = cache(lambda speed: float(self._misfits(band, speed=speed)[0]))
+        misfit = cache(lambda speed: float(self._misfits(band, True, speed=speed)[0]))
         # A limited view leaves a broad minimum, whose middle is better known from its sides.
-        step = FINE_STEP
-        while step < COARSE_STEP and max(misfit(start - step), misfit(start + step)) < 1.05 * misfit(start):
-            step *= 2
-        speed = _parabola(misfit, start, step, (start - reach, start + reach))
+        best = start if near else min(start + 2 * COARSE_STEP * np.arange(-2, 3), key=misfit)
+        speed = _parabola(misfit, best, FINE_STEP if near else COARSE_STEP, (start - reach, start + reach))
         self.setup = replace(self.setup, speed=speed)
         guess = self._recording.signals.speed_guess
         self.notes.append(

@@ -107,9 +107,11 @@ class ImageFit:
     def backproject(self, spectra: Array) -> Array:
         return self._operator.adjoint(spectra) * self._reach
 
-    def unexplained(self, solution: Solution) -> np.ndarray:
-        """Each row's weighted residual energy, as a share of its data's."""
-        return to_host(_energy(solution.predicted - self.data) / (_energy(self.data) + TINY))
+    def unexplained(self, solution: Solution, detail: bool = False) -> np.ndarray:
+        """Each row's weighted residual energy, as a share of its data's. `detail` discounts the lowest frequencies."""
+        count = self.data.shape[-1]
+        weights = self._xp.minimum(3 / count * self._xp.arange(count, dtype=np.float32), 1) if detail else 1.0
+        return to_host(_energy((solution.predicted - self.data) * weights) / (_energy(self.data * weights) + TINY))
 
     def solve(
         self, steps: int, start: Array | None = None, progress: Callable[[float], None] | None = None

@@ -86,9 +86,16 @@ def _backprojected(recording: Recording, scan: Scan, backend: Backend) -> Array:
     return images * (1.0 if float((images * images * images).sum()) >= 0 else -1.0)
 
 
-def _outline(images: np.ndarray, notes: list[str]) -> np.ndarray | None:
+def _probe(recording: Recording, grid: Grid) -> tuple[int, int] | None:
+    """The axis and the direction in which the detectors look, unless they surround the sample."""
+    toward = (grid.origin + grid.end) / 2 - recording.detectors.mean(axis=0)
+    axis = int(abs(toward).argmax())
+    return None if surrounds(recording.detectors) else (axis, 1 if toward[axis] > 0 else -1)
+
+
+def _outline(images: np.ndarray, probe: tuple[int, int] | None, notes: list[str]) -> np.ndarray | None:
     try:
-        return find_tissue(images)
+        return find_tissue(images, probe)
     except InputError:
         notes.append("No outline stands out in the image, so all of it is taken as tissue. Give one with --mask.")
         return None
@@ -103,7 +110,7 @@ def form_frame(
     scan = scan or _calibrated(recording, method == "backprojection", backend)
     used = replace(scan, setup=replace(scan.setup, gains=scan.setup.gains * recording.usable))
     notes, warnings = [*signals._notes, *recording.notes, *scan.notes], [*recording.warnings, *scan.warnings]
-    traces = {}
+    probe, traces = _probe(recording, scan.grid), {}
     if method == "backprojection":
         images = to_host(_backprojected(recording, used, backend))
     else:
@@ -124,13 +131,12 @@ def form_frame(
     keys: dict[str, Any] = {name: value for name in KEYS if (value := getattr(signals, name, None)) is not None}
     # A backprojection has no inside to outline, and stays quick.
     if method == "model" and (signals.mask is None or validation.text_of(signals.mask) == "auto"):
-        scan = scan if scan.mask is not None else replace(scan, mask=_outline(images, notes))
+        scan = scan if scan.mask is not None else replace(scan, mask=_outline(images, probe, notes))
         keys["mask"] = scan.mask
     elif validation.text_of(signals.mask):
         del keys["mask"]
     pressure = images.reshape(*signals.signals.shape[:2], *scan.grid.shape)
-    above = not surrounds(recording.detectors) and recording.detectors[:, -1].mean() < scan.grid.origin[-1] + 1e-9
-    keys = {"calibrated": False, "top": "y-" if above and pressure.ndim == 4 else None} | keys
+    keys = {"calibrated": False, "top": "y-" if probe == (1, 1) and pressure.ndim == 4 else None} | keys
     keys |= {
         "pressure": pressure[0] if signals.wavelengths is None else pressure,
         "spacing": scan.grid.spacing / signals.metres,

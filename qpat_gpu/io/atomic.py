@@ -11,6 +11,8 @@ from typing import IO
 
 from qpat_gpu.errors import InputError
 
+_WRITTEN = (".npz", ".png", ".html", ".csv", ".checkpoint")
+
 
 def _identity(path: Path) -> tuple[int, int]:
     """The same for every name and link of one file."""
@@ -19,7 +21,10 @@ def _identity(path: Path) -> tuple[int, int]:
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    protected = {_identity(path) for path in inputs if path.exists()}
+    named = [path for path in inputs if path.exists()]
+    # A scan can be a folder, and its own files are inputs too.
+    within = [file for path in named if path.is_dir() for file in path.iterdir() if file.suffix not in _WRITTEN]
+    protected = {_identity(path) for path in named + within if path.exists()}
     for output in outputs:
         if output.exists() and _identity(output) in protected:
             raise InputError(f"{output} is an input, and inputs are never replaced. Choose another name with --out.")

@@ -12,6 +12,7 @@ from qpat_gpu.errors import InputError
 ORDER = "wlxyz"
 MOST_LIGHTS = 16
 THINNEST_VOLUME = 8
+AXIS_NAMES = {"l": "lights", "w": "wavelengths", "f": "frames", "d": "detectors", "t": "samples"}
 UNUSED = "."  # an axis of length 1
 
 
@@ -23,13 +24,16 @@ class Hints(NamedTuple):
     dimensions: int | None  # from the spacing
     standard: bool  # it is called `pressure`, so its author knew the standard order
     volumetric: bool  # the format is made for volumes
+    name: str = "NAME"
 
 
-def checked_axes(axes: str, shape: tuple[int, ...]) -> str:
+def checked_axes(axes: str, shape: tuple[int, ...], order: str = ORDER) -> str:
     """`axes` as the user gave them. Axes of length 1 may be left out."""
     letters = axes.lower().replace(",", "").replace(" ", "")
-    if not set("xy") <= set(letters) <= set(ORDER + "f") or len(set(letters)) < len(letters):
-        raise InputError(f"Cannot read --axes {axes}. Use x, y and any of z, l (lights), w (wavelengths), f (frames).")
+    single = letters.replace("f", "")
+    if not set(order[2:4]) <= set(single) <= set(order) or len(set(single)) < len(single):
+        needed = "x, y and any of z," if order == ORDER else "d (detectors), t (samples) and any of"
+        raise InputError(f"Cannot read --axes {axes}. Use {needed} l (lights), w (wavelengths), f (frames).")
     if len(letters) not in (len(shape), sum(n > 1 for n in shape)):
         raise InputError(f"--axes {axes} names {len(letters)} axes, but the image has shape {shape}. Name each one.")
     return letters if len(letters) == len(shape) else _with_singles(letters, shape)
@@ -38,6 +42,31 @@ def checked_axes(axes: str, shape: tuple[int, ...]) -> str:
 def _with_singles(letters: str, shape: tuple[int, ...]) -> str:
     remaining = iter(letters)
     return "".join(next(remaining) if n > 1 else UNUSED for n in shape)
+
+
+def declared_axes(shape: tuple[int, ...], meanings: str, hints: Hints) -> str | None:
+    """Our letters for what a format calls its axes. None if that leaves them open."""
+    letters = [meaning if n > 1 else UNUSED for n, meaning in zip(shape, meanings)]
+    # People store wavelengths along whichever axis their program offers.
+    fitting = [k for meaning in "cpfs" for k, n in enumerate(shape) if letters[k] == meaning and n == hints.wavelengths]
+    if fitting:
+        letters[fitting[0]] = "w"
+    if "c" in letters:
+        letters[letters.index("c")] = "l"
+    if (
+        "p" in letters
+        or (hints.wavelengths > 1 and not fitting)
+        or ("s" in letters and 2 in (hints.dimensions, len(hints.grid or ())))
+    ):
+        rest = [k for k, letter in enumerate(letters) if letter == "f"]
+        if not rest or hints.wavelengths > 1 and not fitting:
+            return None
+        letters = [
+            "l" if letter in "ps" and "l" not in letters else "s" if letter == "p" else letter for letter in letters
+        ]
+    spatial = iter("xyz")
+    named = "".join(next(spatial, "?") if letter in "sxyz" else letter for letter in letters)
+    return named if "y" in named and not set(named) & set("?c") and named.count("l") < 2 else None
 
 
 def _readings(shape: tuple[int, ...], hints: Hints) -> Iterator[str]:
@@ -76,8 +105,21 @@ def infer_axes(shape: tuple[int, ...], hints: Hints) -> str:
         ] or likely
     # Two short axes are likelier to be wavelengths or frames, and lights, than a volume that is a few nodes thick.
     two_short = len(long) == 4 and sum(n <= THINNEST_VOLUME for n in long) == 2 and hints.wavelengths <= 1
+    if (
+        len(long) > 4
+        and sum(n <= THINNEST_VOLUME for n in long) > 2
+        and not (hints.standard or hints.grid or hints.dimensions)
+    ):
+        possible = likely = []
     if len(likely) == 1 and (hints.grid or hints.dimensions or not two_short):
         return _with_singles(likely[0], shape)
+    spare = [k for k, n in enumerate(shape) if 1 < n < min(sorted(shape)[-2:]) and n != hints.wavelengths]
+    if not possible and len(long) > 3 and spare and (hints.wavelengths <= 1 or hints.wavelengths in shape):
+        index = ",".join("1" if k in spare else ":" for k in range(len(shape)))
+        raise InputError(
+            f"An image of shape {shape} has axes to spare, such as runs or positions. Pick one of each with "
+            f"--variable '{hints.name}({index})', counting from 1; or name them f (frames) in --axes, and use --frame."
+        )
     if not possible:
         remedy = f"one axis must hold the {hints.wavelengths} wavelengths" if hints.wavelengths > 1 else "see --axes"
         raise InputError(
@@ -90,12 +132,12 @@ def infer_axes(shape: tuple[int, ...], hints: Hints) -> str:
     )
 
 
-def in_standard_order(array: np.ndarray, letters: str) -> np.ndarray:
-    """As (wavelengths, lights, x, y, z), with length 1 along each axis that `letters` lacks."""
+def in_standard_order(array: np.ndarray, letters: str, order: str = ORDER) -> np.ndarray:
+    """As (wavelengths, lights, x, y, z) or another `order`, with length 1 along each axis that `letters` lacks."""
     array = array.reshape([n for n, letter in zip(array.shape, letters) if letter != UNUSED])
     letters = letters.replace(UNUSED, "")
-    letters += "".join(letter for letter in ORDER if letter not in letters)
-    return array.reshape(array.shape + (1,) * (5 - array.ndim)).transpose([letters.index(letter) for letter in ORDER])
+    letters += "".join(letter for letter in order if letter not in letters)
+    return array.reshape(array.shape + (1,) * (len(order) - array.ndim)).transpose(list(map(letters.index, order)))
 
 
 def like_image(name: str, array: np.ndarray, letters: str, sizes: dict[str, int]) -> np.ndarray:

@@ -11,10 +11,15 @@ import numpy as np
 
 from qpat_gpu import validation
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.one_file import MAPS, Reading, Selection, file_reference, read_file, read_map
-from qpat_gpu.measurement import BACKGROUNDS, KEYS, Measurement
+from qpat_gpu.io.maps import MAPS, StoredMap, file_reference, read_map
+from qpat_gpu.io.one_file import read_file
+from qpat_gpu.io.selection import Reading, Selection
+from qpat_gpu.measurement import BACKGROUNDS, KEYS, Measurement, Provenance
 from qpat_gpu.settings import refuse_unknown
+from qpat_gpu.signals import SIGNAL_KEYS, Signals
 
+INPUT_KEYS = tuple(dict.fromkeys(KEYS[1:] + SIGNAL_KEYS[1:]))
+FILE_KEYS = (*MAPS, "detectors", "detector_response", "impulse_response")
 _log = logging.getLogger("qpat_gpu")
 
 
@@ -26,7 +31,7 @@ def _common(key: str, values: list[Any], paths: list[Path]) -> Any:
     """The one value that all the files which have `key` agree on."""
     stated = [(value, path) for value, path in zip(values, paths) if value is not None]
     for value, path in stated[1:]:
-        if not np.array_equal(np.squeeze(value), np.squeeze(stated[0][0])):
+        if value is not stated[0][0] and not np.array_equal(np.squeeze(value), np.squeeze(stated[0][0])):
             flag = key.replace("_", "-")
             raise InputError(f"{stated[0][1]} and {path} differ in their {key}. Make them agree, or give --{flag}.")
     return stated[0][0] if stated else None
@@ -65,7 +70,10 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any]) ->
     each = {key: value for key, value in given.items() if key not in whole}
     if "w" in (selection.axes or "") and "wavelengths" in whole:
         each["wavelengths"] = whole.pop("wavelengths")
+    whole = {key: value.values if isinstance(value, StoredMap) else value for key, value in whole.items()}
     readings = [read_file(path, selection, each | dict.fromkeys(whole)) for path in paths]
+    if any("signals" in reading.values for reading in readings):
+        raise InputError("Signals are read from one file at a time. qpat batch takes several.")
     groups, wavelengths = _groups(readings, whole.get("wavelengths"))
     values = dict(whole)
     for key in (key for key in KEYS if key not in whole):
@@ -74,41 +82,48 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any]) ->
             values[key] = wavelengths
         elif key == "pressure" or (key == "illumination" and any(map(_is_image, stated))):
             values[key] = _tiled(key, stated, groups, paths)
-        elif key in BACKGROUNDS and key not in given and len(groups) > 1:
+        elif key in (*BACKGROUNDS, "pulse_energy") and key not in given and len(groups) > 1:
             parts = [_common(key, [stated[k] for k in group], [paths[k] for k in group]) for group in groups]
             values[key] = None if any(part is None for part in parts) else np.concatenate(parts, axis=None)
+        elif key == "speed_of_sound":
+            values[key] = stated[0]
         else:
             values[key] = _common(key, stated, paths)
     counts = values["pressure"].shape[:2]
     layout = f"The {len(paths)} files are read as {counts[0]} wavelength(s) of {counts[1]} light(s), in the order given"
     notes = dict.fromkeys([*(note for reading in readings for note in reading.notes), f"{layout}."])
     missing = {flag: why for reading in readings for flag, why in reading.missing.items()}
-    return Reading(values, f"{readings[0].layout}. {layout}", readings[0].frames, list(notes), missing)
+    warnings = list(dict.fromkeys(warning for reading in readings for warning in reading.warnings))
+    first = readings[0]
+    return Reading(values, f"{first.layout}. {layout}", first.frames, list(notes), missing, first.time, warnings)
 
 
-def gather(paths: list[Path], selection: Selection, given: dict[str, Any]) -> Reading:
+def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want: str | None = None) -> Reading:
     """Everything that the files and `given` say, complete or not."""
-    refuse_unknown(given, KEYS[1:], "key")
+    refuse_unknown(given, INPUT_KEYS, "key")
     if not paths:
         raise InputError("Name at least one file.")
     given = {key: value for key, value in given.items() if value is not None}
-    for key in given.keys() & MAPS:
+    for key in given.keys() & FILE_KEYS:
         if reference := file_reference(given[key]):
-            given[key] = read_map(key, *reference, selection.decimal)
+            stored = read_map(key, *reference, selection.decimal)
+            given[key] = stored if key in MAPS else stored.values
         elif np.ndim(given[key]) > 1:
             given[key] = validation.real_array(key, given[key])
-    return read_file(paths[0], selection, given) if len(paths) == 1 else _combined(paths, selection, given)
+    return read_file(paths[0], selection, given, want) if len(paths) == 1 else _combined(paths, selection, given)
 
 
 def input_files(paths: list[Path], given: dict[str, Any]) -> tuple[Path, ...]:
-    references = [file_reference(given.get(key)) for key in MAPS]
-    return tuple(path.absolute() for path in [*paths, *(reference[0] for reference in references if reference)])
+    references = [file_reference(given.get(key)) for key in FILE_KEYS]
+    named = [*paths, *(reference[0] for reference in references if reference)]
+    return tuple(path.absolute() for path in named)
 
 
-def measurement_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measurement:
-    if reading.missing:
-        raise InputError(" ".join(f"{why}: give {flag}." for flag, why in reading.missing.items()))
+def scan_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measurement | Signals:
+    reading.require_complete()
     values = {key: value for key, value in reading.values.items() if value is not None}
+    if "signals" in values:
+        return Signals(**values, _files=files, _notes=tuple(reading.notes))
     count, _, *sides = values["pressure"].shape
     grid = [n for n in sides if n > 1]
     if count > 1 and "wavelengths" not in values:
@@ -125,7 +140,19 @@ def measurement_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measuremen
         raise InputError(
             f"spacing has {np.size(values['spacing'])} values, but the grid {tuple(grid)} has {len(grid)} axes."
         )
-    return Measurement(**values, _files=files)
+    for key, size in (("origin", len(grid)), ("affine", 16), ("pulse_energy", count)):
+        # Other programs use these names too, for other things.
+        if np.size(values.get(key, np.empty(size))) not in (size, *([1] if key == "pulse_energy" else [])):
+            reading.notes.append(f"The {key} is not used: it has {np.size(values.pop(key))} values, not {size}.")
+    return Measurement(**values, _files=files, _provenance=Provenance(tuple(reading.notes), tuple(reading.warnings)))
+
+
+def _load(paths: tuple[Any, ...], selection: Selection, keys: dict[str, Any], want: str) -> Any:
+    files = [Path(one) for path in paths for one in (path if isinstance(path, list | tuple) else [path])]
+    reading = gather(files, selection, keys, want)
+    for note in reading.notes:
+        _log.warning(note)
+    return scan_of(reading, input_files(files, keys))
 
 
 def load(
@@ -134,17 +161,32 @@ def load(
     axes: str | None = None,
     frame: int | None = None,
     decimal: str | None = None,
+    average: int | None = None,
     **keys: Any,
 ) -> Measurement:
     """Read a measurement from one file, or from one file per light or wavelength. The content decides the format.
 
-    `keys` are those of `Measurement`, and override the file's; a mask, a Grüneisen map or the illumination may be
+    `keys` are those of `Measurement`, and override the file's; a mask, labels, a Grüneisen map or the illumination may be
     "FILE" or "FILE:VARIABLE". `variable` names the image. `axes` names its axes, as in "xyl": l is lights, w
-    wavelengths and f frames, of which `frame` picks one. `decimal` is "point" or "comma". Whatever had to be inferred
-    is logged to the logger "qpat_gpu".
+    wavelengths and f frames. `frame` picks one of those, after every `average` of them have become their mean.
+    `decimal` is "point" or "comma". Whatever had to be inferred is in `notes`, and goes to the logger "qpat_gpu".
     """
-    files = [Path(one) for path in paths for one in (path if isinstance(path, list | tuple) else [path])]
-    reading = gather(files, Selection(variable, axes, frame, decimal), keys)
-    for note in reading.notes:
-        _log.warning(note)
-    return measurement_of(reading, input_files(files, keys))
+    return _load(paths, Selection(variable, axes, frame, decimal, average), keys, "pressure")
+
+
+def load_signals(
+    path: str | PathLike[str],
+    *,
+    variable: str | None = None,
+    axes: str | None = None,
+    frame: int | None = None,
+    average: int | None = None,
+    decimal: str | None = None,
+    **keys: Any,
+) -> Signals:
+    """Read one frame of signals from an IPASC, PATATO, .npz, .mat or HDF5 file, or from an iThera scan's folder.
+
+    `keys` are those of `Signals`, and override the file's. The file's speed of sound is a first guess; one given here
+    is held. In `axes`, d is the detectors and t the samples. The rest is as for `load`.
+    """
+    return _load((path,), Selection(variable, axes, frame, decimal, average), keys, "signals")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from os import PathLike
+import json
 from pathlib import Path
 from typing import Any
 
@@ -12,162 +11,169 @@ import numpy as np
 from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.io import keys
-from qpat_gpu.io.axes import ORDER, Hints, checked_axes, in_standard_order, infer_axes, like_image
+from qpat_gpu.io.axes import (
+    AXIS_NAMES,
+    ORDER,
+    Hints,
+    checked_axes,
+    declared_axes,
+    in_standard_order,
+    infer_axes,
+    like_image,
+)
+from qpat_gpu.io.maps import MAPS, StoredMap, laid_onto
 from qpat_gpu.io.recognition import open_source
+from qpat_gpu.io.selection import Reading, Selection, read_frame
+from qpat_gpu.io.signal_files import choose_signals, read_signals
 from qpat_gpu.io.source import Source, Variable
-from qpat_gpu.io.stored import kind_of
+from qpat_gpu.io.spacing import Spacing, named_spacing, spacing_from_vectors
+from qpat_gpu.io.stored import PROVENANCE, kind_of
 from qpat_gpu.measurement import KEYS
 
-MAPS = ("illumination", "mask", "grueneisen")
-_AXIS_NAMES = {"l": "lights", "w": "wavelengths", "f": "frames"}
+_DESCRIBING = tuple(key for key in KEYS if key not in ("pressure", "spacing", "length_unit"))
 
 
-@dataclass(frozen=True)
-class Selection:
-    """Which part of a file to read, and how."""
-
-    variable: str | None = None
-    axes: str | None = None
-    frame: int | None = None
-    decimal: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, "point", "comma"):
-            raise InputError(f"Unknown decimal {self.decimal!r}; choose point or comma.")
-        if not isinstance(self.frame, int | np.integer | None):
-            raise InputError(f"frame must be a whole number; found {self.frame!r}.")
-
-
-@dataclass
-class Reading:
-    """Arrays in `values` are (wavelengths, lights, x, y, z). `missing` maps a required flag to the reason."""
-
-    values: dict[str, Any]
-    layout: str = ""
-    frames: int = 1
-    notes: list[str] = field(default_factory=list)
-    missing: dict[str, str] = field(default_factory=dict)
+def _with_maps(source: Source, image: Variable, path: Path, given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """`given`, with each map that names a file or a variable in its place."""
+    given = dict(given)
+    for key in (key for key in MAPS if key in given):
+        if isinstance(given[key], str) and given[key] in source.variables:
+            variable = source.variables[given[key]]
+            given[key] = StoredMap(path, variable, variable.drawing or variable.read())
+        if isinstance(stored := given[key], StoredMap):
+            given[key], said = laid_onto(key, stored, path, image, source.rows_run_down)
+            notes += said
+            if key == "labels" and stored.variable.names:
+                given.setdefault("label_names", stored.variable.names)
+    return given
 
 
-def file_reference(value: Any) -> tuple[Path, str | None] | None:
-    """FILE or FILE:VARIABLE, if `value` names a file."""
-    if not isinstance(value, str | PathLike):
-        return None
-    file, _, name = str(value).rpartition(":")
-    if Path(file).is_file() and not Path(value).exists():
-        return Path(file), name
-    looks_like_file = isinstance(value, PathLike) or Path(value).suffix[1:2].isalpha() and "=" not in str(value)
-    return (Path(value), None) if looks_like_file or Path(value).is_file() else None
-
-
-def read_map(key: str, path: Path, name: str | None, decimal: str | None = None) -> np.ndarray:
-    with open_source(path, decimal) as source:
-        return keys.choose_image(source, name, key).read()
-
-
-def _stated(source: Source, image: Variable, given: dict[str, Any], reading: Reading) -> None:
-    """Collect every key but the pressure and the grid: the user's first, then the format's, then the file's."""
-    values, used = reading.values, [image.name]
-    values |= image.facts
-    if "background_diffusion" in given or "background_scattering" in given:
-        given = {"background_diffusion": None, "background_scattering": None} | given
-    for key in (key for key in KEYS if key not in ("pressure", "spacing", "length_unit")):
-        value = given.get(key)
-        if key in MAPS and isinstance(value, str) and value in source.variables:
-            values[key] = source.variables[value].read()
-        elif key in given:
-            values[key] = value
-        elif variable := keys.find(source, (key, *keys.ALIASES.get(key, ())), image.name):
-            used.append(variable.name)
-            if variable is not image and 0 not in variable.shape:
-                values[key] = variable.read()
-    absent = [key for key in KEYS if key not in values and key not in ("pressure", "spacing", "length_unit")]
-    reading.notes += keys.misspellings(source, used, absent)
-
-
-def _grid(source: Source, image: Variable, given: dict[str, Any]) -> tuple[Any, str | None, str | None]:
-    """The spacing that does not depend on the axes, the unit that the file measures it in, and the result's unit."""
-    spacing, own_unit = (given["spacing"], None) if "spacing" in given else keys.find_spacing(source, image.name)
-    stated = None if "length_unit" in given else keys.find_length_unit(source, image.name)
-    unit = given.get("length_unit", stated and stated.read())
-    if spacing is None and image.steps is not None:
-        own_unit = image.unit or "?"
-    return spacing, own_unit, None if unit is None else validation.length_unit(unit)
-
-
-def _axes(source: Source, image: Variable, selection: Selection, values: dict[str, Any], spacing: Any) -> str:
-    if selection.axes is not None:
-        return checked_axes(selection.axes, image.shape)
-    if image.axes is not None:
-        return image.axes
-    maps = [getattr(values.get(key), "shape", ()) for key in ("mask", "grueneisen")]
+def _axes(
+    source: Source, image: Variable, selection: Selection, values: dict[str, Any], spacing: Any
+) -> tuple[str, bool]:
+    """The image's axes, and whether that involved a guess."""
+    if selection.axes is not None or image.axes is not None:
+        return image.axes if selection.axes is None else checked_axes(selection.axes, image.shape), False  # type: ignore[return-value]
+    maps = [getattr(values.get(key), "shape", ()) for key in ("mask", "grueneisen", "labels")]
     grids = [tuple(n for n in shape if n > 1) for shape in maps if sum(n > 1 for n in shape) > 1]
     hints = Hints(
         wavelengths=np.size(values.get("wavelengths", 0)),
         grid=grids[0] if grids else None,
         dimensions=np.size(spacing) if np.size(spacing) in (2, 3) else None,
         standard=image.name.rpartition("/")[2] == "pressure",
-        volumetric=source.format == "NIfTI" or bool(image.steps and all(image.steps)),
+        volumetric=source.format in ("NIfTI", "NRRD") or bool(image.steps and all(image.steps)),
+        name=image.name,
     )
-    return infer_axes(image.shape, hints)
+    if image.meanings and (letters := declared_axes(image.shape, image.meanings, hints)):
+        return letters, sum(n > 1 for n in image.shape) > 2
+    letters = infer_axes(image.shape, hints)
+    in_order = "".join(axis for axis in ORDER if axis in letters) == letters.replace(".", "")
+    return letters, not in_order or (not hints.standard and sum(n > 1 for n in image.shape) > 2)
 
 
-def _pressure(image: Variable, letters: str, frame: int | None, reading: Reading) -> np.ndarray:
-    index: tuple[Any, ...] = ()
-    reading.frames = image.shape[letters.index("f")] if "f" in letters else 1
-    if frame is None and reading.frames > 1:
-        reading.missing["--frame N"] = f"The file holds {reading.frames} frames; qpat batch would take them all"
-    if not 0 <= (frame or 0) < reading.frames:
-        raise InputError(f"There is no frame {frame}: the file has {reading.frames}, counted from 0. See also --axes.")
-    if "f" in letters:
-        index = (*[slice(None)] * letters.index("f"), int(frame or 0))
-    return in_standard_order(validation.real_array("pressure", image.read(index)), letters.replace("f", ""))
-
-
-def _set_grid(reading: Reading, spacing: Any, own_unit: str | None, unit: str | None, format_unit: str | None) -> None:
-    unit = unit or (own_unit if own_unit != "?" else None) or format_unit
-    if spacing is None or (own_unit and not np.all(spacing)):
+def _set_grid(reading: Reading, spacing: Spacing, unit: str | None, format_unit: str | None) -> None:
+    own, values = spacing.unit, spacing.values
+    unit = unit or (own if own != "?" else None) or format_unit
+    if values is None or (own and not np.all(values)):
         reading.missing["--spacing H"] = "The distance between nodes is not in the file"
-        spacing = None
-    if own_unit == "?" and unit is None:
+        values = None
+    if own == "?" and unit is None:
         reading.missing["--length-unit mm|cm|m"] = (
-            f"The file gives the spacing {np.ravel(spacing).tolist()} with no unit"
+            f"The file gives the spacing {np.ravel(values).tolist()} with no unit"
         )
+    if unit is None and own is None and values is not None and not reading.missing:
+        reading.notes.append("No unit is stated, so lengths are read in cm. If that is wrong, give --length-unit.")
     reading.values["length_unit"] = unit = unit or "cm"
-    if spacing is not None:
-        factor = validation.CENTIMETRES[own_unit] / validation.CENTIMETRES[unit] if own_unit not in (None, "?") else 1
-        reading.values["spacing"] = validation.real_array("spacing", spacing).astype(float).reshape(-1) * factor
+    if values is None:
+        return
+    factor = validation.CENTIMETRES[own] / validation.CENTIMETRES[unit] if own not in (None, "?") else 1
+    values = validation.real_array("spacing", validation.in_unit("spacing", values, unit, 1))
+    reading.values["spacing"] = values = values.astype(float).reshape(-1) * factor
+    if spacing.origin is not None:
+        reading.values.setdefault("origin", np.multiply(spacing.origin, factor))
+    if len(spacing.letters) == len(values) > 1 and (np.ptp(values) or spacing.origin is not None):
+        places = ("the rows (first axis)", "the columns (second axis)", "the third axis")
+        went = ", ".join(f"d{a} = {h:g} {unit} to {place}" for a, h, place in zip(spacing.letters, values, places))
+        reading.notes.append(f"The spacing went {went}. If that is wrong, give --spacing in the axes' order.")
 
 
-def read_file(path: Path, selection: Selection, given: dict[str, Any]) -> Reading:
-    """`given` holds the keys that the user supplies, which override the file's."""
-    reading = Reading({})
+def _spacing(source: Source, image: Variable, letters: str, sizes: dict[str, int], stated: Spacing) -> Spacing:
+    present = [axis for axis in "xyz" if sizes[axis] > 1]
+    if stated.values is None and image.steps is not None:
+        places = [letters.index(axis) for axis in present]
+        origin = None if image.starts is None else np.take(image.starts, places)
+        return Spacing(np.take(image.steps, places), image.unit or "?", origin)
+    if stated.values is None:
+        return spacing_from_vectors(source, image.name, tuple(sizes[axis] for axis in present))
+    if np.size(stated.values) == 3 and len(present) == 2 and (stated.unit or "z" in letters):
+        kept = ["xyz".index(axis) for axis in present]
+        return stated.ordered(kept) if stated.letters else stated._replace(values=np.ravel(stated.values)[kept])
+    return stated
+
+
+def _affine(image: Variable, letters: str, sizes: dict[str, int]) -> np.ndarray | None:
+    """The file's, with its columns in the order of the grid's axes."""
+    places = [letters.index(axis) for axis in "xyz" if sizes[axis] > 1]
+    columns = np.argsort(np.argsort(places)).tolist() if image.meanings and "z" not in image.meanings else places
+    if image.affine is None or max(columns) > 2:
+        return None
+    return image.affine[:, [*columns, *(k for k in range(4) if k not in columns)]]
+
+
+def _read_image(source: Source, path: Path, selection: Selection, given: dict[str, Any], ours: bool) -> Reading:
+    image, notes = keys.choose_image(source, selection.variable), []  # type: ignore[var-annotated]
+    if image.is_picture or image.drawing:
+        raise InputError(f"{path} is a colour picture or a drawing, not an image of pressures. Export the values.")
+    if image.dtype.kind == "O" or image.problem:
+        image.read()
+    values, said = keys.stated_keys(source, image, _DESCRIBING, _with_maps(source, image, path, given, notes))
+    reading = Reading(values, notes=[*image.notes, *notes, *said])
+    stated = Spacing(given["spacing"]) if "spacing" in given else named_spacing(source, image.name)
+    named_unit = None if "length_unit" in given else keys.find_length_unit(source, image.name)
+    unit = given.get("length_unit", named_unit and named_unit.read().flat[0])
+    letters, guessed = _axes(source, image, selection, values, stated.values)
+    pressure = validation.real_array("pressure", read_frame(image, letters, selection, reading))
+    values["pressure"] = in_standard_order(pressure, letters.replace("f", ""))
+    sizes = dict(zip(ORDER, values["pressure"].shape))
+    _set_grid(
+        reading, _spacing(source, image, letters, sizes, stated), unit and validation.length_unit(unit), image.unit
+    )
+    for key in MAPS:
+        if isinstance(values.get(key), np.ndarray) and values[key].size > 1 and values[key].dtype.kind != "U":
+            drawn_here = (
+                isinstance(given.get(key), StoredMap) and given[key].variable.axes and not given[key].variable.unit
+            )
+            values[key] = like_image(key, values[key], ORDER if drawn_here else letters, sizes)
+    if not ours:
+        values.setdefault("affine", _affine(image, letters, sizes))
+        rows_first = letters.find("x") < letters.find("y")
+        if source.rows_run_down and not (sizes["z"] > 1 and image.meanings):
+            values.setdefault("top", "x-" if rows_first else "y-")
+    named = [AXIS_NAMES.get(letter, letter) for letter in letters if letter != "."]
+    reading.layout = f"{source.format}; {image.name!r} {image.shape} is read as ({', '.join(named)})"
+    if guessed and not ours:
+        remedy = "give --axes, or --wavelengths" if "l" in letters else "give --axes"
+        reading.notes.append(f"{reading.layout}. If that is wrong, {remedy}.")
+    others = [one.name for one in source.variables.values() if one.axes is not None and one.name != image.name]
+    if selection.variable is None and others:
+        reading.notes.append(f"{image.name!r} is read; --variable picks another of {', '.join(others)}.")
+    if PROVENANCE in source.variables:
+        told = json.loads(str(source.variables[PROVENANCE].read().astype(str).item()))
+        reading.notes, reading.warnings = told["notes"] + reading.notes, told["warnings"]
+    return reading
+
+
+def read_file(path: Path, selection: Selection, given: dict[str, Any], want: str | None = None) -> Reading:
+    """`given` holds the keys that the user supplies, which override the file's. `want` is "signals" or "pressure"."""
     with open_source(path, selection.decimal) as source:
         kind = kind_of(source, path)
-        if kind not in (None, "measurement"):
+        if kind not in (None, "measurement", "signals"):
             raise InputError(f"{path} is a {kind}, not a measurement. Results open with load_result or qpat report.")
-        image = keys.choose_image(source, selection.variable)
-        if image.dtype.kind == "O":
-            image.read()
-        _stated(source, image, given, reading)
-        spacing, own_unit, unit = _grid(source, image, given)
-        letters = _axes(source, image, selection, reading.values, spacing)
-        pressure = reading.values["pressure"] = _pressure(image, letters, selection.frame, reading)
-    sizes = dict(zip(ORDER, pressure.shape))
-    if spacing is None and image.steps is not None:
-        spacing = [image.steps[letters.index(axis)] for axis in "xyz" if sizes[axis] > 1]
-    elif np.size(spacing) == 3 and min(pressure.shape[2:]) == 1 and (own_unit or "z" in letters):
-        spacing = [h for h, axis in zip(np.ravel(spacing), "xyz") if sizes[axis] > 1]
-    _set_grid(reading, spacing, own_unit, unit, image.unit)
-    for key in MAPS:
-        value: Any = reading.values.get(key)
-        if getattr(value, "size", 1) > 1 and value.dtype.kind != "U":
-            reading.values[key] = like_image(key, value, letters, sizes)
-    named = [_AXIS_NAMES.get(letter, letter) for letter in letters if letter != "."]
-    reading.layout = f"{source.format}; {image.name!r} {image.shape} is read as ({', '.join(named)})"
-    reading.notes += image.notes
-    if not (selection.axes or image.axes) and "".join(a for a in ORDER if a in letters) != letters.replace(".", ""):
-        reading.notes.append(f"{reading.layout}. If that is wrong, give --axes.")
-    if selection.variable is None and sum(v.axes is not None for v in source.variables.values()) > 1:
-        reading.notes.append(f"{image.name!r} is read; --variable picks another of {', '.join(source.variables)}.")
+        signals, notes = choose_signals(source, selection.variable, given, want)
+        if signals is not None:
+            return read_signals(source, signals, selection, _with_maps(source, signals, path, given, notes))
+        if foreign := [key for key in given if key not in KEYS]:
+            raise InputError(f"--{foreign[0].replace('_', '-')} describes signals, but {path} is read as an image.")
+        reading = _read_image(source, path, selection, given, kind is not None)
+    reading.notes += notes
     return reading

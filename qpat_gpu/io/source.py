@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qpat_gpu.drawing import Drawing
 from qpat_gpu.errors import InputError
 
 MOST_VALUES = 2**28
@@ -33,19 +34,49 @@ class Variable:
     facts: dict[str, Any] = field(default_factory=dict)
     """Keys of a measurement that the format supplies for this image."""
     notes: tuple[str, ...] = ()
+    meanings: str | None = None
+    """Where the format says what its axes are, but not for us: x, y, z, f, or c (channels), s (slices), p (pages)."""
+    starts: tuple[float, ...] | None = None
+    """Where each axis starts, in `unit`."""
+    affine: np.ndarray | None = None
+    """From the indices of the spatial axes to NIfTI's space, in mm."""
+    times: np.ndarray | None = None
+    """Of the frames, in seconds."""
+    frame_facts: dict[str, np.ndarray] = field(default_factory=dict)
+    """Keys that have a row per frame."""
+    names: tuple[str, ...] = ()
+    """Of the regions 1, 2 and so on."""
+    drawing: Drawing | None = None
+    columns_first: bool = False
+    is_picture: bool = False
+    """Its values stand for colours, so it can mark regions but holds no pressure."""
+    is_stack: bool = False
+    is_part: bool = False
+    """Of a stack or a set, which is preferred unless this one is named."""
+    problem: str | None = None
+    """Why it cannot be read. That spoils nothing else in the file."""
 
     @classmethod
     def holding(cls, name: str, value: Any, **described: Any) -> Variable:
         array = np.asarray(value)
         return cls(name, array.shape, array.dtype, array.__getitem__, **described)
 
+    @classmethod
+    def unreadable(cls, name: str, problem: str) -> Variable:
+        return cls(name, (), np.dtype("V1"), np.empty, problem=problem)
+
+    @classmethod
+    def drawn(cls, name: str, drawing: Drawing, **described: Any) -> Variable:
+        problem = "is a drawn outline, which only --mask and --labels take."
+        return cls(
+            name, (), np.dtype("V1"), np.empty, drawing=drawing, names=drawing.names, problem=problem, **described
+        )
+
     @property
     def is_image(self) -> bool:
         return self.dtype.kind in "biufc" and sum(n >= 3 for n in self.shape) >= 2
 
-    def read(self, index: tuple[Any, ...] = ()) -> np.ndarray:
-        if self.dtype.kind == "O":
-            raise InputError(f"The variable {self.name!r} {PICKLED}")
+    def refuse_large(self, index: tuple[Any, ...] = ()) -> None:
         picked = [n for n, part in zip(self.shape, index) if self.reads_parts and isinstance(part, int)]
         count = prod(self.shape) // max(prod(picked), 1)
         if count > MOST_VALUES or count * self.dtype.itemsize > MOST_BYTES:
@@ -53,6 +84,11 @@ class Variable:
                 f"The variable {self.name!r} declares the shape {self.shape}, beyond the limit of {MOST_VALUES:,} "
                 f"values ({MOST_BYTES / 1e9:.1f} GB). Crop it or save it in parts."
             )
+
+    def read(self, index: tuple[Any, ...] = ()) -> np.ndarray:
+        if self.dtype.kind == "O" or self.problem:
+            raise InputError(f"The variable {self.name!r} {self.problem or PICKLED}")
+        self.refuse_large(index)
         array = np.asarray(self.fetch(index))
         return array.astype(array.dtype.newbyteorder("="), order="C")
 
@@ -63,10 +99,14 @@ class Source:
     variables: dict[str, Variable]
     default: str | None = None
     """The variable to read as the pressure, where the format has one."""
+    signals: str | None = None
+    """The variable that holds the detectors' signals, likewise."""
+    rows_run_down: bool = False
+    """Its owner sees an array as a picture whose first row is at the top."""
 
 
-def source_of(format: str, variables: list[Variable], default: str | None = None) -> Source:
-    return Source(format, {variable.name: variable for variable in variables}, default)
+def source_of(format: str, variables: list[Variable], default: str | None = None, signals: str | None = None) -> Source:
+    return Source(format, {variable.name: variable for variable in variables}, default, signals)
 
 
 def rounded(value: Any) -> float:

@@ -12,7 +12,9 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Source
 
-FORMAT_VERSION = 1
+# Version 2 added keys, and changed the TIFF and the checkpoint. All that version 1 wrote is read as it is.
+FORMAT_VERSION = 2
+PROVENANCE = "qpat_provenance"
 KIND = "qpat_kind"
 
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.atomic import atomically, refuse_overwriting
 from qpat_gpu.io.formats import hdf5, matlab, nifti, numpy_files, tiff
-from qpat_gpu.io.stored import stamped
+from qpat_gpu.io.stored import PROVENANCE, stamped
 from qpat_gpu.measurement import Measurement
+from qpat_gpu.signals import Signals
 
 WRITERS: dict[str, Callable[[IO[bytes], dict[str, Any]], None]] = {
     ".npz": numpy_files.write_npz,
@@ -43,7 +47,20 @@ def write_arrays(path: Path, arrays: dict[str, Any], ending: str | None = None) 
         writer(file, arrays)
 
 
-def save_measurement(measurement: Measurement, path: str | PathLike[str]) -> None:
-    """Write a measurement that `load` reads back, in any of the formats of `Result.save`."""
+def as_stored(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Not every format has arrays of strings."""
+    return {k: "\n".join(v) if np.ndim(v) == 1 and np.asarray(v).dtype.kind == "U" else v for k, v in arrays.items()}
+
+
+def save_measurement(measurement: Measurement | Signals, path: str | PathLike[str]) -> None:
+    """Write what `load` or `load_signals` reads back. Signals go to .npz, .mat or .h5, images also to NIfTI or TIFF."""
     refuse_overwriting([Path(path)], measurement._files)
-    write_arrays(Path(path), stamped("measurement", measurement.arrays()))
+    arrays = as_stored(measurement.arrays())
+    if isinstance(measurement, Signals):
+        if WRITERS[ending_of(Path(path))] not in (numpy_files.write_npz, matlab.write_mat, hdf5.write_hdf5):
+            raise InputError("NIfTI and TIFF hold images only. Save signals as .npz, .mat or .h5.")
+        write_arrays(Path(path), stamped("signals", arrays))
+        return
+    if measurement.image_method is not None:
+        arrays[PROVENANCE] = json.dumps({"notes": measurement.notes, "warnings": measurement._provenance.warnings})
+    write_arrays(Path(path), stamped("measurement", arrays))

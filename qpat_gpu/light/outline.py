@@ -14,6 +14,7 @@ from qpat_gpu.errors import InputError
 
 # Tissue is brighter than the water beside it by more than this, even under a haze.
 SURFACE_CONTRAST = 2.5
+NO_OUTLINE = "No tissue outline stands out in the image. Give one with --mask FILE, or leave --mask out."
 STEP_NODES = 3  # on each side of a step, which a scanner may have blurred
 
 
@@ -72,9 +73,29 @@ def _below_skin(image: np.ndarray, skin: Approach) -> np.ndarray:
     trend = ndimage.median_filter(filled(skin.steps), 2 * (min(skin.depth.shape) // 16) + 3, mode="nearest")
     agreeing = skin.steps & (abs(skin.depth - trend) <= STEP_NODES)
     depth = ndimage.median_filter(filled(agreeing if agreeing.any() else skin.steps), 5, mode="nearest")
+    # Separate bright things make a staircase with tall steps, which no skin does.
+    if max(abs(np.diff(depth, axis=axis)).max() for axis in range(depth.ndim)) > image.shape[skin.axis] / 8:
+        raise InputError(NO_OUTLINE)
     mask = np.zeros(image.shape, bool)
     _lines(mask, skin.axis, skin.direction)[...] = np.add.outer(np.arange(image.shape[skin.axis]), -depth) >= 0
     return mask
+
+
+def _sharpest(smooth: np.ndarray, lowest: float) -> np.ndarray:
+    """What is brighter than the level whose outline is steepest and widest. A haze's own outline is gentle."""
+    from scipy import ndimage
+
+    step = 1 + int(smooth.size ** (1 / smooth.ndim)) // 160
+    small = ndimage.uniform_filter(smooth, step)[(slice(None, None, step),) * smooth.ndim]
+    slope = ndimage.gaussian_gradient_magnitude(np.sqrt(np.maximum(small, 0)), 1.0)
+
+    def score(level: float) -> float:
+        mask = ndimage.binary_fill_holes(_large_pieces(small > level))
+        rim = mask & ~ndimage.binary_erosion(mask, border_value=1)
+        return float(slope[rim].mean() * mask.sum()) if rim.any() else 0.0
+
+    level = max(np.geomspace(lowest, np.quantile(smooth[smooth > lowest], 0.8), 14), key=score)
+    return _large_pieces(ndimage.binary_opening(smooth > level))
 
 
 def _enclosed(image: np.ndarray, smooth: np.ndarray, bright: np.ndarray) -> np.ndarray:
@@ -92,8 +113,11 @@ def _enclosed(image: np.ndarray, smooth: np.ndarray, bright: np.ndarray) -> np.n
     return _large_pieces(ndimage.binary_fill_holes(np.where(rim, image > height / 2, mask)))
 
 
-def find_tissue(images: np.ndarray) -> np.ndarray:
-    """The tissue's mask in `images`, of shape (count, *grid): a sample in water, a limb under a probe, or all of it."""
+def find_tissue(images: np.ndarray, probe: tuple[int, int] | None = None) -> np.ndarray:
+    """The tissue's mask in `images`, of shape (count, *grid): a sample in water, a limb under a probe, or all of it.
+
+    `probe` is the axis and the direction (+1 or -1) in which a handheld probe looks, if that is known.
+    """
     from scipy import ndimage
 
     images = np.nan_to_num(images.astype(np.float32), posinf=0, neginf=0)
@@ -104,11 +128,14 @@ def find_tissue(images: np.ndarray) -> np.ndarray:
     # A skin thinner than the median's window is bright too.
     bright = _large_pieces(ndimage.binary_opening(smooth > threshold) | (image > 4 * threshold))
     if not bright.any() or bright.all() or np.median(smooth[bright]) < SURFACE_CONTRAST * np.median(smooth[~bright]):
-        raise InputError("No tissue outline stands out in the image. Give one with --mask FILE, or leave --mask out.")
+        raise InputError(NO_OUTLINE)
     sides = [_approach(image, bright, axis, direction) for axis in range(image.ndim) for direction in (1, -1)]
+    if probe is not None:
+        skin = sides[2 * probe[0] + (probe[1] < 0)]
+        return _below_skin(image, skin) if skin.steps.mean() > 0.3 else np.ones(image.shape, bool)
     skin = max(sides, key=lambda side: side.strength)
     opposite = sides[2 * skin.axis + (skin.direction > 0)]
     if skin.steps.sum() <= skin.fades.sum() or skin.steps.mean() < 0.1:
         return np.ones(image.shape, bool)
     closed = opposite.steps.sum() > opposite.fades.sum() and opposite.strength > skin.strength / 12
-    return _enclosed(image, smooth, bright) if closed else _below_skin(image, skin)
+    return _enclosed(image, smooth, _sharpest(smooth, threshold)) if closed else _below_skin(image, skin)

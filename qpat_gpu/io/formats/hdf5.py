@@ -1,4 +1,4 @@
-"""Plain HDF5 and MATLAB v7.3. Datasets and attributes are both variables."""
+"""Plain HDF5, and what the formats built on it share. Datasets and attributes are both variables."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import Source, Variable, source_of
-
-MOST_CELLS = 256
 
 
 def _fetch(dataset: Any, reverse: bool, index: tuple[Any, ...]) -> Any:
@@ -35,13 +33,19 @@ def value_at(file: Any, name: str) -> Any:
     return variable_of(file[name]).read().squeeze() if name in file else None
 
 
+def numbers_at(file: Any, name: str) -> np.ndarray | None:
+    """Likewise, and None too where a writer put text such as "None" in the place of numbers."""
+    found = file.get(name)
+    return value_at(file, name) if holds_values(found) and found.dtype.kind in "biuf" and found.size else None
+
+
 def _objects(file: Any) -> list[Any]:
     found = [file]
     file.visititems(lambda name, item: None if name.startswith("#") else found.append(item))
     return found
 
 
-def _holds_values(item: Any) -> bool:
+def holds_values(item: Any) -> bool:
     import h5py
 
     if not isinstance(item, h5py.Dataset) or item.shape is None:
@@ -52,11 +56,14 @@ def _holds_values(item: Any) -> bool:
 def read_plain(file: Any) -> Source:
     variables = []
     for item in _objects(file):
-        for name, value in item.attrs.items():
-            plain = np.asarray(value)
+        for name in item.attrs:
+            try:
+                plain = np.asarray(item.attrs[name])
+            except (OSError, TypeError):
+                continue
             if plain.dtype.kind in "biufSU":
                 variables.append(Variable.holding(f"{item.name}/{name}".lstrip("/"), plain))
-        if _holds_values(item):
+        if holds_values(item):
             variables.append(variable_of(item))
     return source_of("HDF5", variables)
 
@@ -66,25 +73,9 @@ def _stacked(parts: list[Variable], index: tuple[Any, ...]) -> Any:
 
 
 def stack_of(name: str, parts: list[Variable], **described: Any) -> Variable:
-    return Variable(name, (len(parts), *parts[0].shape), parts[0].dtype, partial(_stacked, parts), **described)
-
-
-def read_matlab(file: Any) -> Source:
-    variables = []
-    for item in _objects(file):
-        kind = np.asarray(item.attrs.get("MATLAB_class", b""), "S").item()
-        if kind == b"cell" and item.dtype.kind == "O" and 0 < item.size <= MOST_CELLS:
-            cells = [file[reference] for reference in item[()].T.flat]
-            if all(map(_holds_values, cells)) and len({cell.shape for cell in cells}) == 1:
-                variables.append(stack_of(item.name[1:], [variable_of(cell, reverse=True) for cell in cells]))
-        elif _holds_values(item) and not item.attrs.get("MATLAB_empty", 0):
-            variable = variable_of(item, reverse=True)
-            if kind == b"char" and item.dtype.kind in "iu":
-                variable = Variable.holding(variable.name, "".join(map(chr, variable.read().flat)))
-            elif kind == b"string":
-                raise InputError(f"{variable.name!r} is a MATLAB string object. Save it as char: 'mm', not \"mm\".")
-            variables.append(variable)
-    return source_of("MATLAB v7.3", variables)
+    return Variable(
+        name, (len(parts), *parts[0].shape), parts[0].dtype, partial(_stacked, parts), is_stack=True, **described
+    )
 
 
 def write_hdf5(file: IO[bytes], arrays: dict[str, Any]) -> None:

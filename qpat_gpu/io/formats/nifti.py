@@ -1,4 +1,4 @@
-"""NIfTI-1 and NIfTI-2, plain or gzipped. Voxels keep their stored order: the affine is not applied."""
+"""NIfTI-1 and NIfTI-2, plain or gzipped. Voxels keep their stored order, and the affine goes into the result."""
 
 from __future__ import annotations
 
@@ -15,11 +15,27 @@ from qpat_gpu.io.source import Source, Variable, rounded, source_of
 from qpat_gpu.validation import CENTIMETRES
 
 UNITS = {"meter": "m", "mm": "mm", "micron": "um"}
+SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+MOST_CHANNELS = 4
 HEADER_BYTES = 352
 
 
 def version_of(head: bytes) -> int | None:
     return 1 if head[344:347] == b"n+1" else 2 if head[4:7] == b"n+2" else None
+
+
+def _described(image: Any) -> dict[str, Any]:
+    header, (space, time) = image.header, image.header.get_xyzt_units()
+    described = {"steps": tuple(map(rounded, header.get_zooms())), "unit": UNITS.get(space)}
+    if header["sform_code"] or header["qform_code"]:
+        described["affine"] = np.diag([10 * CENTIMETRES[UNITS.get(space, "mm")]] * 3 + [1]) @ image.affine
+    if len(image.shape) in (4, 5):
+        # Most writers say "seconds" of any fourth axis, and leave its step at 1.
+        timed = time in SECONDS and (header.get_zooms()[3] != 1 or image.shape[3] > MOST_CHANNELS)
+        described["meanings"] = ("xyzfc" if timed else "xyzcp")[: len(image.shape)]
+        if timed:
+            described["times"] = np.arange(image.shape[3]) * rounded(header.get_zooms()[3]) * SECONDS[time]
+    return described
 
 
 def read(path: Path, stack: ExitStack) -> Source:
@@ -36,9 +52,9 @@ def read(path: Path, stack: ExitStack) -> Source:
         "image",
         tuple(map(int, image.shape)),
         header.get_data_dtype(),
-        lambda index: np.asanyarray(image.dataobj)[index],
-        steps=tuple(map(rounded, header.get_zooms())),
-        unit=UNITS.get(header.get_xyzt_units()[0]),
+        lambda index: image.dataobj[index] if index else np.asanyarray(image.dataobj),
+        reads_parts=True,
+        **_described(image),
     )
     for extension in header.extensions:
         if extension.get_code() == 6:
@@ -55,9 +71,14 @@ def write(file: IO[bytes], arrays: dict[str, Any]) -> None:
     import nibabel
 
     maps, description = stack_maps(arrays)
-    millimetres = [10 * CENTIMETRES[str(arrays["length_unit"])] * h for h in arrays["spacing"]]
+    to_mm, ndim = 10 * CENTIMETRES[str(arrays["length_unit"])], len(arrays["spacing"])
+    affine = np.eye(4)
+    affine[:ndim, :ndim], affine[:ndim, 3] = (
+        to_mm * np.diag(arrays["spacing"]),
+        to_mm * np.array(arrays.get("origin", 0)),
+    )
     volume = np.moveaxis(maps if maps.ndim == 4 else maps[..., None], 0, -1)
-    image = nibabel.Nifti1Image(volume, np.diag([*millimetres, 1.0, 1.0][:4]))
+    image = nibabel.Nifti1Image(volume, np.reshape(arrays.get("affine", affine), (4, 4)))
     image.header.set_xyzt_units("mm")
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", json.dumps(description).encode()))
     image.to_file_map({"image": nibabel.FileHolder(fileobj=file)})  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,21 +20,27 @@ def _variable(name: str, opener: Callable[[], IO[bytes]]) -> Variable:
     with opener() as file:
         first_version = np.lib.format.read_magic(file) == (1, 0)
         header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-        shape, _, dtype = header(file)
+        shape, by_columns, dtype = header(file)
+        start = file.tell()
 
     def fetch(index: tuple[Any, ...]) -> Any:
         with opener() as file:
-            return np.lib.format.read_array(file, allow_pickle=False)[index]
+            if by_columns or not (index and isinstance(index[0], int)):
+                return np.lib.format.read_array(file, allow_pickle=False)[index]
+            size = prod(shape[1:]) * dtype.itemsize
+            file.seek(start + index[0] * size)
+            if len(data := file.read(size)) < size:
+                raise EOFError("a frame is cut off")
+            return np.frombuffer(data, dtype).reshape(shape[1:])[index[1:]]
 
-    return Variable(name, shape, np.dtype(object) if dtype.hasobject else dtype, fetch)
+    return Variable(name, shape, np.dtype(object) if dtype.hasobject else dtype, fetch, reads_parts=not by_columns)
 
 
 def read_npy(path: Path, _: ExitStack) -> Source:
     return source_of("NumPy .npy", [_variable("array", lambda: path.open("rb"))], "array")
 
 
-def read_npz(path: Path, stack: ExitStack) -> Source:
-    archive = stack.enter_context(zipfile.ZipFile(path))
+def read_npz(path: Path, archive: zipfile.ZipFile) -> Source:
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     if any(name.endswith(".pkl") for name in archive.namelist()):
         raise InputError(f"{path} {PICKLED}")

@@ -1,42 +1,96 @@
-"""PATATO's reconstructions: (frames, wavelengths, z, y, x), in arbitrary units."""
+"""PATATO's files: signals, reconstructions as (frames, wavelengths, z, y, x), and drawn regions. Lengths are in m."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
 
-from qpat_gpu.errors import InputError
-from qpat_gpu.io.formats.hdf5 import value_at, variable_of
-from qpat_gpu.io.source import Source, Variable, source_of
+import numpy as np
 
-NO_IMAGE = "The PATATO file holds signals but no image. Reconstruct it with PATATO first."
+from qpat_gpu.drawing import Drawing, Outline
+from qpat_gpu.errors import InputError
+from qpat_gpu.io.formats.hdf5 import numbers_at, variable_of
+from qpat_gpu.io.source import Source, Variable, source_of
 
 
 def recognises(file: Any) -> bool:
-    return "recons" in file or ("raw_data" in file and "wavelengths" in file)
+    return "recons" in file or ("raw_data" in file and ("wavelengths" in file or "GEOMETRY" in file))
+
+
+def _times(file: Any, frames: int) -> np.ndarray | None:
+    stamps = numbers_at(file, "timestamp")
+    return None if stamps is None or stamps.size % frames else stamps.reshape(frames, -1)[:, 0]
+
+
+def _ends(view: Any) -> np.ndarray:
+    """A field of view is a width about the centre, or its two ends."""
+    view = np.ravel(view).astype(float)
+    return view if len(view) == 2 else view[0] * np.array([-0.5, 0.5])
 
 
 def _image(file: Any, dataset: Any) -> Variable:
     stored, attributes = variable_of(dataset), dataset.attrs
     shape = (*stored.shape[:2], *stored.shape[:1:-1])
     views = [attributes.get(f"RECONSTRUCTION_FIELD_OF_VIEW_{axis}", attributes.get("RECON_FOV")) for axis in "XYZ"]
-    steps = None
+    grid: dict[str, Any] = {}
     if all(view is not None or n == 1 for view, n in zip(views, shape[2:])):
-        steps = (1.0, 1.0, *(float(view) / (n - 1) if n > 1 else 1.0 for view, n in zip(views, shape[2:])))
-    wavelengths = attributes.get("wavelengths", value_at(file, "wavelengths"))
+        ends = [_ends(view if n > 1 else 0) for view, n in zip(views, shape[2:])]
+        grid["steps"] = (1.0, 1.0, *(np.ptp(end) / (n - 1) if n > 1 else 1.0 for end, n in zip(ends, shape[2:])))
+        grid["starts"] = (0.0, 0.0, *(end.min() for end in ends))
+    wavelengths = attributes.get("wavelengths", numbers_at(file, "wavelengths"))
+    backprojected = "backprojection" in dataset.name.lower().replace(" ", "")
     return replace(
         stored,
         shape=shape,
         fetch=lambda index: stored.fetch(index[:1]).swapaxes(-1, -3),
         axes="fwxyz",
-        steps=steps,
         unit="m",
-        facts={"calibrated": False} | ({} if wavelengths is None else {"wavelengths": wavelengths}),
+        facts={
+            "calibrated": False,
+            "wavelengths": wavelengths,
+            "image_method": "backprojection" if backprojected else None,
+        },
+        times=_times(file, shape[0]),
+        **grid,
     )
+
+
+def _signals(file: Any) -> Variable:
+    dataset, energies = file["raw_data"], numbers_at(file, "OverallCorrectionFactor")
+    stated, pulse = {**file.attrs, **dataset.attrs}, numbers_at(file, "irf")
+    usable = energies is not None and energies.size == np.prod(dataset.shape[:2]) and (energies > 0).all()
+    speed = np.asarray(stated.get("speedofsound", 0))
+    facts = {
+        "detectors": numbers_at(file, "GEOMETRY"),
+        "wavelengths": numbers_at(file, "wavelengths"),
+        "sampling_rate": stated.get("fs"),
+        "speed_of_sound": speed if speed.dtype.kind in "iuf" and speed > 0 else None,
+        "impulse_response": pulse if pulse is not None and pulse.any() else None,
+    }
+    by_frame = {"pulse_energy": np.reshape(energies, dataset.shape[:2])} if usable else {}  # type: ignore[arg-type]
+    return variable_of(
+        dataset, axes="fwdt", unit="m", facts=facts, frame_facts=by_frame, times=_times(file, len(dataset))
+    )
+
+
+def _regions(file: Any) -> list[Variable]:
+    """Each polygon, each region's polygons together, and all the regions."""
+    groups = {
+        name: {one.name[1:]: Outline(name, [variable_of(one).read()[:, :2]]) for one in group.values()}
+        for name, group in file.get("rois", {}).items()
+    }
+    every = {name: outline for group in groups.values() for name, outline in group.items()}
+    parts = {name: [outline] for name, outline in every.items()}
+    parts |= {f"rois/{name}": list(group.values()) for name, group in groups.items()}
+    variables = [Variable.drawn(name, Drawing(tuple(some), True), is_part=True) for name, some in parts.items()]
+    return [Variable.drawn("rois", Drawing(tuple(every.values()), True)), *variables] if every else []
 
 
 def read(file: Any) -> Source:
     datasets = [dataset for group in file.get("recons", {}).values() for dataset in group.values()]
-    if not datasets:
-        raise InputError(NO_IMAGE)
-    return source_of("PATATO", [_image(file, dataset) for dataset in datasets if dataset.ndim == 5])
+    variables = [_image(file, dataset) for dataset in datasets if getattr(dataset, "ndim", 0) == 5]
+    heard = "raw_data" in file and file["raw_data"].ndim == 4
+    if not (variables or heard):
+        raise InputError("The PATATO file holds neither an image nor signals. Export it again.")
+    variables += [_signals(file)] if heard else []
+    return source_of("PATATO", variables + _regions(file), signals="raw_data" if heard else None)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.io.formats.hdf5 import stack_of, value_at, variable_of
+from qpat_gpu.io.formats.hdf5 import numbers_at, stack_of, value_at, variable_of
 from qpat_gpu.io.source import Source, Variable, source_of
 
 SETTINGS = "settings/Settings"
 OPTICAL = "simulations/optical_forward_model_output"
 RECONSTRUCTED = "simulations/reconstructed_data"
+ENERGY = f"{SETTINGS}/optical_model_settings/Settings/laser_pulse_energy_in_millijoule"
 GRUENEISEN = "simulations/simulation_properties/gamma"
 
 
@@ -35,6 +36,22 @@ def _images(group: Any, spacing: Any, note: str, facts: dict[str, Any]) -> Varia
     )
 
 
+def _listed(file: Any, name: str) -> np.ndarray | None:
+    """A setting's numbers. SIMPA stores a list as a group with one dataset per item."""
+    if f"{name}/list" in file:
+        return np.array([value_at(file, f"{name}/list/{k}") for k in range(len(file[f"{name}/list"]))], float)
+    found = numbers_at(file, name)
+    return None if found is None else found.reshape(-1)
+
+
+def _pulse_energies(file: Any, group: Any) -> np.ndarray | None:
+    """In mJ, in the order of the images."""
+    energies, wavelengths = _listed(file, ENERGY), _listed(file, f"{SETTINGS}/wavelengths")
+    if energies is None or len(energies) != len(group) or len(group) < 2:
+        return None
+    return energies[np.argsort(wavelengths)] if np.size(wavelengths) == len(group) else energies  # type: ignore[arg-type]
+
+
 def _scaled(fetch: Callable[[Any], Any], factor: float) -> Callable[[Any], Any]:
     return lambda index: fetch(index) * factor
 
@@ -42,10 +59,13 @@ def _scaled(fetch: Callable[[Any], Any], factor: float) -> Callable[[Any], Any]:
 def _initial_pressure(file: Any, spacing: Any) -> Variable:
     group = file[f"{OPTICAL}/initial_pressure"]
     units = str(value_at(file, f"{OPTICAL}/units/{next(iter(group))}"))
-    facts, factor, note = {}, 1e-3, "SIMPA's absorbed energy per unit of light, converted from 1/cm³ to 1/mm³"
+    facts: dict[str, Any] = {}
+    factor, note = 1e-3, "SIMPA's absorbed energy per unit of light, converted from 1/cm³ to 1/mm³"
     if units == "newton_per_meters_squared":
-        energy = value_at(file, f"{SETTINGS}/optical_model_settings/Settings/laser_pulse_energy_in_millijoule")
-        factor, note = 1e-9, f"SIMPA's initial pressure in Pa, from a pulse of {energy} mJ, converted to J/mm³"
+        listed = _listed(file, ENERGY)
+        energy = "unknown" if listed is None else ", ".join(f"{value:g}" for value in listed)
+        factor, note = 1e-9, f"SIMPA's initial pressure in Pa, from pulses of {energy} mJ, converted to J/mm³"
+        facts["pulse_energy"] = _pulse_energies(file, group)
         gamma = value_at(file, GRUENEISEN)
         if gamma is not None and np.all(gamma > 0):
             facts["grueneisen"] = float(gamma.flat[0]) if np.ptp(gamma) == 0 else gamma
@@ -60,5 +80,6 @@ def read(file: Any) -> Source:
     if RECONSTRUCTED in file:
         own = value_at(file, f"{SETTINGS}/reconstruction_model_settings/Settings/voxel_spacing_mm")
         note = "SIMPA's reconstructed image, in arbitrary units."
-        variables.append(_images(file[RECONSTRUCTED], spacing if own is None else own, note, {"calibrated": False}))
+        facts = {"calibrated": False, "pulse_energy": _pulse_energies(file, file[RECONSTRUCTED])}
+        variables.append(_images(file[RECONSTRUCTED], spacing if own is None else own, note, facts))
     return source_of("SIMPA", variables, variables[0].name)

@@ -19,12 +19,25 @@ def stack_maps(arrays: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
     """(maps, *grid) in the order given, and where each array lies in it. Small values go into the description."""
     values = {name: np.asarray(value) for name, value in arrays.items()}
     ndim = values["spacing"].size
-    maps = {name: value for name, value in values.items() if value.ndim >= ndim}
+    grid = next(iter(values.values())).shape[-ndim:]
+    maps = {name: value for name, value in values.items() if value.shape[-ndim:] == grid and name != "affine"}
     layers = [value.reshape(-1, *value.shape[-ndim:]) for value in maps.values()]
     firsts = np.cumsum([0, *map(len, layers)]).tolist()
     layout = {name: {"first": k, "shape": v.shape, "dtype": v.dtype.name} for (name, v), k in zip(maps.items(), firsts)}
     small = {name: value.tolist() for name, value in values.items() if name not in maps}
     return np.concatenate(layers, dtype=np.float64), {MARK: {"maps": layout, "values": small}}
+
+
+def page_names(description: dict[str, Any]) -> list[str]:
+    """One per picture in the stack, such as "absorption 760 nm"."""
+    values, names = description[MARK]["values"], []
+    ndim, wavelengths = len(values["spacing"]), np.ravel(values.get("wavelengths", []))
+    for name, layout in description[MARK]["maps"].items():
+        by_wavelength = len(layout["shape"]) > ndim and layout["shape"][0] == len(wavelengths)
+        for index in np.ndindex(*layout["shape"][:-2]):
+            words = [f"{wavelengths[index[0]]:g} nm"] if by_wavelength else []
+            names.append(" ".join([name, *words, *(str(k + 1) for k in index[by_wavelength:])]))
+    return names
 
 
 def unstack_maps(description: str | bytes, read: Callable[[], np.ndarray]) -> list[Variable] | None:
@@ -36,7 +49,7 @@ def unstack_maps(description: str | bytes, read: Callable[[], np.ndarray]) -> li
     read = cache(read)
 
     def fetch(first: int, shape: list[int], dtype: str, index: tuple[Any, ...]) -> Any:
-        start = first * read()[0].size
+        start = first * prod(shape[-len(ours["values"]["spacing"]) :])
         return read().reshape(-1)[start : start + prod(shape)].reshape(shape).astype(dtype)[index]
 
     maps = [

@@ -1,0 +1,83 @@
+"""NRRD, as 3D Slicer saves volumes and segmentations. The first axis counts fastest: it runs along a picture's rows."""
+
+from __future__ import annotations
+
+import re
+import zlib
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu.errors import InputError
+from qpat_gpu.io.source import Source, Variable, rounded, source_of
+from qpat_gpu.validation import CENTIMETRES
+
+
+def _affine(header: dict[str, Any], directions: np.ndarray) -> np.ndarray | None:
+    space = header.get("space", "").lower()
+    letters = "".join(word[0] for word in space.split("-")[:3]) if "-" in space else space[:3]
+    if directions.shape != (3, 3) or letters not in ("ras", "las", "lps"):
+        return None
+    signs = np.where([letter in "ras" for letter in letters], 1, -1)[:, None]
+    return np.vstack([signs * np.c_[directions.T, header.get("space origin", np.zeros(3))], [0, 0, 0, 1]])
+
+
+def _segments(header: dict[str, Any]) -> list[tuple[str, int, int]]:
+    """Each segment's name, value and layer."""
+    numbers = sorted(int(found[1]) for key in header if (found := re.fullmatch(r"Segment(\d+)_Name", key)))
+    return [
+        (
+            header[f"Segment{k}_Name"],
+            int(header.get(f"Segment{k}_LabelValue", k + 1)),
+            int(header.get(f"Segment{k}_Layer", 0)),
+        )
+        for k in numbers
+    ]
+
+
+def read(path: Path, stack: ExitStack) -> Source:
+    import nrrd
+
+    file = stack.enter_context(path.open("rb"))
+    header = nrrd.read_header(file)
+    start, shape, segments = file.tell(), tuple(map(int, header.get("sizes", ()))), _segments(header)
+    if "data file" in header or "datafile" in header:
+        raise InputError(f"{path} points into another file. Save it as one .nrrd file.")
+    if start >= path.stat().st_size:
+        raise EOFError("the values are missing")
+    directions = np.array(
+        [row for row in header.get("space directions", ()) if row is not None and np.isfinite(row).all()]
+    )
+    layered = bool(segments) and len(shape) == 4
+
+    def fetch(index: tuple[Any, ...]) -> np.ndarray:
+        file.seek(start)
+        try:
+            values = nrrd.read_data(header, file, str(path))
+        except (nrrd.NRRDError, ValueError, zlib.error) as error:
+            raise EOFError(str(error)) from error
+        if not layered:
+            return values[index]
+        # Slicer keeps segments that overlap in layers.
+        labels = np.zeros(shape[1:], np.int32)
+        for number, (_, value, layer) in enumerate(segments, 1):
+            labels[values[layer] == value] = number
+        return labels[index]
+
+    named = {k + 1 if layered else value: name for k, (name, value, _) in enumerate(segments)}
+    steps = np.linalg.norm(directions, axis=1) if len(directions) else np.nan_to_num(header.get("spacings", []))
+    unit = next(iter(header.get("space units", header.get("units", []))), "mm" if "space" in header else None)
+    variable = Variable(
+        "image",
+        shape[layered:],
+        np.dtype(float),
+        fetch,
+        steps=tuple(map(rounded, steps)) if len(steps) == len(shape[layered:]) else None,
+        unit=unit if unit in CENTIMETRES else None,
+        affine=_affine(header, directions),
+        names=tuple(named.get(k + 1, "") for k in range(min(max(named, default=0), 2**16))),
+        columns_first=True,
+    )
+    return source_of("NRRD", [variable], "image")

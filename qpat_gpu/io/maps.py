@@ -1,0 +1,89 @@
+"""Masks, labels and other maps from files of their own, laid onto the image that they belong to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu.errors import InputError
+from qpat_gpu.io import keys
+from qpat_gpu.io.recognition import open_source
+from qpat_gpu.io.source import Variable
+from qpat_gpu.io.stored import kind_of
+
+MAPS = ("illumination", "mask", "grueneisen", "labels")
+
+
+@dataclass(frozen=True, eq=False)
+class StoredMap:
+    path: Path
+    variable: Variable  # only its description: the file is closed
+    values: Any  # an array or a drawing
+
+
+def file_reference(value: Any) -> tuple[Path, str | None] | None:
+    """FILE or FILE:VARIABLE, if `value` names a file."""
+    if not isinstance(value, str | PathLike):
+        return None
+    text = str(value)
+    if not Path(text).exists():
+        # The variable may have colons of its own, and so may a path on Windows.
+        for at in (at for at, letter in enumerate(text) if letter == ":" and at and Path(text[:at]).exists()):
+            return Path(text[:at]), text[at + 1 :]
+    looks_like_file = isinstance(value, PathLike) or Path(text).suffix[1:2].isalpha() and "=" not in text
+    return (
+        (Path(text), None) if looks_like_file or Path(text).is_file() or ("/" in text and Path(text).is_dir()) else None
+    )
+
+
+def read_map(key: str, path: Path, name: str | None, decimal: str | None = None) -> StoredMap:
+    with open_source(path, decimal) as source:
+        kind_of(source, path)
+        variable = keys.choose_image(source, name, key)
+        names = keys.find_key(source, "label_names", variable.name) if key == "labels" else None
+        if names is not None and names.dtype.kind in "SU":
+            variable = replace(variable, names=tuple("\n".join(names.read().astype(str).flat).split("\n")))
+        return StoredMap(path, variable, variable.drawing or variable.read())
+
+
+def _by_affines(values: np.ndarray, own: np.ndarray, image: Variable) -> np.ndarray | None:
+    """`values` on the image's voxels, or None if the two headers do not describe one space."""
+    assert image.affine is not None
+    shape, target = (*values.shape, 1)[:3], (*image.shape, 1)[:3]
+    to_own = np.linalg.solve(own, image.affine)[:3]
+    long = np.array(target) > 1
+    turn = np.where(long, to_own[:, :3], 0)
+    if values.size != np.prod(shape) or not np.allclose(turn, turn.round(), atol=0.01):
+        return None
+    same_size = np.array_equal(abs(turn.round()).T[long] @ shape, np.compress(long, target))
+    # A mask of the image's own size covers it, even if its program dropped the origin.
+    offset = (turn < -0.5).any(axis=1) * (np.array(shape) - 1) if same_size else to_own[:, 3]
+    places = np.rint(np.tensordot(turn, np.indices(target), 1).T + offset).T.astype(int)
+    inside = ((places.T >= 0) & (places.T < shape)).all(axis=-1).T
+    if not (same_size or np.count_nonzero(inside) == values.size):
+        return None
+    return values.reshape(shape)[tuple(places * inside)] * inside
+
+
+def laid_onto(key: str, stored: StoredMap, path: Path, image: Variable, rows_run_down: bool) -> tuple[Any, list[str]]:
+    """The map in the order in which the image is stored, and notes."""
+    variable, values = stored.variable, stored.values
+    if variable.name == image.name and stored.path.samefile(path):
+        raise InputError(f"The {key} would be the image {image.name!r} itself. Name another with --{key} FILE:NAME.")
+    if variable.drawing:
+        return values, []
+    if variable.affine is not None and image.affine is not None and image.meanings in (None, "xyz", "xyzf", "xyzc"):
+        turned = _by_affines(values, variable.affine, image)
+        if turned is not None:
+            same = turned.size == values.size and np.array_equal(turned.reshape(-1), values.reshape(-1))
+            return turned, [] if same else [f"The {key} was turned to the image's orientation, by their headers."]
+    if variable.columns_first and not image.columns_first:
+        sides, own = [n for n in image.shape if n > 1], [n for n in values.shape if n > 1]
+        fits = [own[::step] in (sides[: len(own)], sides[-len(own) :]) for step in (1, -1)]
+        if fits[1] and (rows_run_down or not fits[0]):
+            return values.T, [f"The {key}'s axes were reversed: its format counts along the rows first."]
+    return values, []

@@ -1,0 +1,79 @@
+"""Which part of a file to read, and what came of reading it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu.errors import InputError
+from qpat_gpu.io.source import Variable
+
+
+@dataclass(frozen=True)
+class Selection:
+    """With `average`, each frame is the mean of that many stored ones."""
+
+    variable: str | None = None
+    axes: str | None = None
+    frame: int | None = None
+    decimal: str | None = None
+    average: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, "point", "comma"):
+            raise InputError(f"Unknown decimal {self.decimal!r}; choose point or comma.")
+        for name in ("frame", "average"):
+            if not isinstance(getattr(self, name), int | np.integer | None):
+                raise InputError(f"{name} must be a whole number; found {getattr(self, name)!r}.")
+        if self.average is not None and self.average < 1:
+            raise InputError(f"average must be at least 1; found {self.average}.")
+
+
+@dataclass
+class Reading:
+    """Images in `values` are (wavelengths, lights, x, y, z). `missing` maps a required flag to the reason."""
+
+    values: dict[str, Any]
+    layout: str = ""
+    frames: int = 1
+    notes: list[str] = field(default_factory=list)
+    missing: dict[str, str] = field(default_factory=dict)
+    time: float | None = None  # in seconds since the first frame
+    warnings: list[str] = field(default_factory=list)
+
+    def require_complete(self) -> None:
+        if self.missing:
+            raise InputError(" ".join(f"{why}: give {flag}." for flag, why in self.missing.items()))
+
+
+def read_frame(variable: Variable, letters: str, selection: Selection, reading: Reading) -> np.ndarray:
+    """The selected frame, with no axis of frames. Several such axes count as one, the last fastest."""
+    counts = [n for n, letter in zip(variable.shape, letters) if letter == "f"]
+    group, frame = selection.average or 1, selection.frame or 0
+    reading.frames = prod(counts) // group
+    if not reading.frames:
+        raise InputError(f"The file has {prod(counts)} frame(s), too few to average {group}. See also --axes.")
+    if selection.frame is None and reading.frames > 1:
+        reading.missing["--frame N"] = f"The file holds {reading.frames} frames; qpat batch would take them all"
+    if not 0 <= frame < reading.frames:
+        raise InputError(f"There is no frame {frame}: the file has {reading.frames}, counted from 0. See also --axes.")
+    chosen = range(frame * group, (frame + 1) * group)
+    if prod(counts) % group:
+        reading.notes.append(
+            f"The last {prod(counts) % group} frame(s) do not fill a group of {group}, and are unused."
+        )
+
+    def one(number: int) -> np.ndarray:
+        places = iter(np.unravel_index(number, counts) if counts else ())
+        return variable.read(
+            tuple(int(next(places)) if a == "f" else slice(None) for a in letters[: letters.rfind("f") + 1])
+        )
+
+    if variable.times is not None and len(variable.times) == prod(counts):
+        reading.time = float(np.mean(variable.times[chosen]) - variable.times[0])
+    for key, values in variable.frame_facts.items():
+        reading.values.setdefault(key, values[chosen].mean(axis=0))
+    return one(frame) if group == 1 else sum(one(number) / group for number in chosen)  # type: ignore[return-value]

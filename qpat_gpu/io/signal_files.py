@@ -1,0 +1,103 @@
+"""A file's variables as the keys of `Signals`. Among their axes, d is the detectors and t the samples."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu import validation
+from qpat_gpu.acoustics.arrays import named_scanner
+from qpat_gpu.errors import InputError
+from qpat_gpu.io import keys
+from qpat_gpu.io.axes import AXIS_NAMES, checked_axes, in_standard_order
+from qpat_gpu.io.selection import Reading, Selection, read_frame
+from qpat_gpu.io.source import Source, Variable
+from qpat_gpu.signals import SIGNAL_KEYS
+
+ORDER = "wldt"
+_IN_FORMATS_UNIT = ("detectors", "field_of_view")
+
+
+def choose_signals(
+    source: Source, name: str | None, given: dict[str, Any], want: str | None
+) -> tuple[Variable | None, list[str]]:
+    """The variable to read as signals, or None to read an image; and notes."""
+    own = source.variables[source.signals] if source.signals else keys.find_key(source, "signals")
+    asked = want == "signals" or "detectors" in given
+    if name is not None:
+        chosen = keys.named(source, name)
+        own = chosen if asked or (own is not None and chosen.name == own.name) else None
+    elif asked:
+        own = own or keys.choose_image(source, None, "signals")
+    elif own is not None:
+        images = keys.loose_images(source)
+        image = images[0] if len(images) == 1 else keys.find_key(source, "pressure")
+        if image is not None:
+            return None, [f"The file also holds signals, which are not used. --variable {own.name} takes them."]
+    if own is not None and want == "pressure":
+        raise InputError(
+            "The file holds signals, not images. Read it with load_signals, or pick an image with variable=NAME."
+        )
+    if own is not None and own.axes is not None and "d" not in own.axes:
+        raise InputError(f"{own.name!r} is an image, not the detectors' signals.")
+    return own, []
+
+
+def _inferred_axes(signals: Variable, values: dict[str, Any]) -> str:
+    shape, detectors = signals.shape, values.get("detectors")
+    if sum(n > 1 for n in shape) < 2:
+        raise InputError(f"{signals.name!r} has shape {shape}; signals need an axis of detectors and one of samples.")
+    words = validation.text_of(detectors)
+    scanner = named_scanner(words) if words else None
+    count = (
+        scanner.detectors if scanner else None if words or detectors is None else max(np.shape(detectors), default=0)
+    )
+    standard = keys.plain(signals.name) == "signals"
+    first, second = sorted(np.argsort(shape, kind="stable")[-2:].tolist())
+    if standard and count in (None, shape[-2]) and shape[-1] > 1:
+        first, second = len(shape) - 2, len(shape) - 1
+    swapped = shape[second] == count != shape[first] or (
+        count is None and not standard and shape[first] > shape[second]
+    )
+    letters = dict(zip((first, second), "td" if swapped else "dt"))
+    rest = [k for k, n in enumerate(shape) if n > 1 and k not in letters]
+    wavelengths = np.size(values.get("wavelengths", 0))
+    if standard and second == len(shape) - 1 and len(shape) >= 4:
+        return "fwldt"[-len(shape) :].rjust(len(shape), "f")
+    letters |= dict.fromkeys([k for k in rest if shape[k] == wavelengths][-1:], "w")
+    return "".join(
+        letters.get(k, "." if n == 1 else "l" if standard and len(rest) == 1 else "f") for k, n in enumerate(shape)
+    )
+
+
+def read_signals(source: Source, signals: Variable, selection: Selection, given: dict[str, Any]) -> Reading:
+    if foreign := [key for key in given if key not in SIGNAL_KEYS]:
+        raise InputError(f"--{foreign[0].replace('_', '-')} describes an image, but the file is read as signals.")
+    values, notes = keys.stated_keys(source, signals, SIGNAL_KEYS[1:], given)
+    if "speed_of_sound" in values and "speed_of_sound" not in given:
+        values.setdefault("speed_guess", values.pop("speed_of_sound"))
+    unit = values["length_unit"] = validation.length_unit(values.get("length_unit", signals.unit or "cm"))
+    for key in (key for key in _IN_FORMATS_UNIT if signals.unit and key in values and key not in given):
+        values[key] = values[key] * validation.CENTIMETRES[str(signals.unit)] / validation.CENTIMETRES[unit]
+    reading = Reading(values, notes=[*signals.notes, *notes])
+    letters = (
+        signals.axes or _inferred_axes(signals, values)
+        if selection.axes is None
+        else checked_axes(selection.axes, signals.shape, ORDER)
+    )
+    values["signals"] = in_standard_order(
+        read_frame(signals, letters, selection, reading), letters.replace("f", ""), ORDER
+    )
+    named = ", ".join(AXIS_NAMES[letter] for letter in letters if letter != ".")
+    reading.layout = f"{source.format}; {signals.name!r} {signals.shape} is read as signals ({named})"
+    if not (selection.axes or signals.axes or (keys.plain(signals.name) == "signals" and letters.endswith("dt"))):
+        reading.notes.append(
+            f"{reading.layout}. If that is wrong, give --axes, with d for detectors and t for samples."
+        )
+    words = validation.text_of(values.get("detectors"))
+    if values.get("detectors") is None:
+        reading.missing["--detectors FILE|SCANNER|SHAPE"] = "The detectors' positions are not in the file"
+    if values.get("sampling_rate") is None and not (words and getattr(named_scanner(words), "sampling_rate", None)):
+        reading.missing["--sampling-rate HZ"] = "The sampling rate is not in the file"
+    return reading
