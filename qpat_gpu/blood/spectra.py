@@ -10,6 +10,8 @@ import numpy as np
 
 HAEMOGLOBINS = ("oxyhaemoglobin", "deoxyhaemoglobin")
 OPTIONAL_CHROMOPHORES = ("water", "fat", "melanin")
+USUAL_AMOUNTS = {"water": (0.7, 0.15), "fat": (0.1, 0.2), "melanin": (0.0, 2e-5)}
+"""In soft tissue below the skin: the typical volume fraction, and its standard deviation."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from qpat_gpu.imaging.recording import Recording
 FIELD_SHARE = 0.5  # of a curved array's radius, round its centre
 BRIGHT = 0.15  # of the peak, in a coarse image
 MARGIN = 0.08  # of the sample's size
+RIM = 0.04  # of the grid's size
 MOST_NODES_A_SIDE = {2: 300, 3: 96}  # of a grid that is chosen here
 MOST_WORKING_NODES = 450_000
 Box = tuple[np.ndarray, np.ndarray]
@@ -87,6 +88,9 @@ def working_grid(recording: Recording, grid: Grid, sample: Box | None, speed: fl
         )
         wider = Grid(tuple((grid.shape + before + after).tolist()), grid.spacing, grid.origin - before * grid.spacing)
         grid = wider if wider.size <= max(4 * grid.size, MOST_WORKING_NODES) else grid
+    elif not surrounds(recording.detectors):
+        # Under a probe the tissue goes on, and what is heard from beyond the grid piles up on its rim.
+        grid = grid.padded(round(RIM * max(grid.shape)))
     too_coarse = speed / (2 * grid.spacing.max()) < 0.7 * useful_band(recording)
     factor = 2 if too_coarse and grid.size * 2 ** len(grid.shape) <= MOST_WORKING_NODES else 1
     return grid.divided(factor), factor

@@ -14,6 +14,7 @@ from qpat_gpu.errors import InputError
 
 # Tissue is brighter than the water beside it by more than this, even under a haze.
 SURFACE_CONTRAST = 2.5
+BEND_COST = 0.3  # of a skin that moves by one node from line to line, in log contrast
 NO_OUTLINE = "No tissue outline stands out in the image. Give one with --mask FILE, or leave --mask out."
 STEP_NODES = 3  # on each side of a step, which a scanner may have blurred
 
@@ -23,7 +24,6 @@ class Approach(NamedTuple):
 
     axis: int
     direction: int
-    depth: np.ndarray
     steps: np.ndarray  # it does so in a step
     fades: np.ndarray  # it does so gradually
     strength: float
@@ -60,24 +60,44 @@ def _approach(image: np.ndarray, bright: np.ndarray, axis: int, direction: int) 
     depth = first + (ahead >= peak / 2).argmax(axis=0)
     before, inside = at(depth - STEP_NODES + 1 - inward[:STEP_NODES]).mean(axis=0), hits.any(axis=0) & (depth > 0)
     steps = inside & (peak > SURFACE_CONTRAST * before)
-    return Approach(axis, direction, depth, steps, inside & ~steps, float(peak[steps].sum()))
+    return Approach(axis, direction, steps, inside & ~steps, float(peak[steps].sum()))
 
 
-def _below_skin(image: np.ndarray, skin: Approach) -> np.ndarray:
-    """Everything behind one smooth surface, carried on where the light does not reach it."""
+def _best_path(scores: np.ndarray) -> np.ndarray:
+    """For scores (lines, depths, ...), the depth in each line of the unbroken path with the highest sum."""
     from scipy import ndimage
 
-    def filled(known: np.ndarray) -> np.ndarray:
-        return skin.depth[tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))]
+    shifts = np.arange(-STEP_NODES, STEP_NODES + 1).reshape(-1, *[1] * (scores.ndim - 2))
+    totals, costs = scores.copy(), BEND_COST * shifts**2
+    for line in range(1, len(scores)):
+        totals[line] += ndimage.grey_dilation(totals[line - 1], structure=-costs, mode="nearest")
+    path = [totals[-1].argmax(axis=0)]
+    for before in totals[-2::-1]:
+        reachable = (path[-1] + shifts).clip(0, scores.shape[1] - 1)
+        choice = (np.take_along_axis(before, reachable, 0) - costs).argmax(axis=0)
+        path.append(np.take_along_axis(reachable, choice[None], 0)[0])
+    return np.array(path[::-1])
 
-    trend = ndimage.median_filter(filled(skin.steps), 2 * (min(skin.depth.shape) // 16) + 3, mode="nearest")
-    agreeing = skin.steps & (abs(skin.depth - trend) <= STEP_NODES)
-    depth = ndimage.median_filter(filled(agreeing if agreeing.any() else skin.steps), 5, mode="nearest")
-    # Separate bright things make a staircase with tall steps, which no skin does.
-    if max(abs(np.diff(depth, axis=axis)).max() for axis in range(depth.ndim)) > image.shape[skin.axis] / 8:
-        raise InputError(NO_OUTLINE)
+
+def _below_skin(image: np.ndarray, axis: int, direction: int) -> np.ndarray:
+    """Everything behind the unbroken line along which the image steps up most. All of it, if there is none."""
+    from scipy import ndimage
+
+    values = _lines(image, axis, direction)
+    floor = 0.01 * np.quantile(values, 0.9) + 1e-30
+    ahead = ndimage.uniform_filter1d(values, 2, 0, mode="nearest", origin=-1)
+    # Nothing bright lies in front of the skin, so each node is set against the mean of all before it.
+    counts = np.arange(len(values)).reshape(-1, *[1] * (image.ndim - 1))
+    behind = np.maximum((values.cumsum(axis=0) - values) / np.maximum(counts, 1), np.roll(ahead, STEP_NODES + 1, 0) * (counts > STEP_NODES))
+    steps = np.log((ahead + floor) / (behind + floor)) * (counts > 0)
+    path = _best_path(np.moveaxis(steps, 0, 1))
+    if np.median(np.take_along_axis(steps, path[None], 0)) < np.log(SURFACE_CONTRAST):
+        return np.ones(image.shape, bool)
+    near = (path + counts[: 2 * STEP_NODES] - STEP_NODES).clip(0, len(values) - 1)
+    around = np.take_along_axis(values, near, 0)
+    depth = np.take_along_axis(near, (around >= around.max(axis=0) / 2).argmax(axis=0)[None], 0)[0]
     mask = np.zeros(image.shape, bool)
-    _lines(mask, skin.axis, skin.direction)[...] = np.add.outer(np.arange(image.shape[skin.axis]), -depth) >= 0
+    _lines(mask, axis, direction)[...] = counts >= ndimage.median_filter(depth, 5, mode="nearest")
     return mask
 
 
@@ -122,6 +142,8 @@ def find_tissue(images: np.ndarray, probe: tuple[int, int] | None = None) -> np.
 
     images = np.nan_to_num(images.astype(np.float32), posinf=0, neginf=0)
     image = np.maximum(sum(one / (np.abs(one).max() or 1) for one in images), 0)
+    if probe is not None:
+        return _below_skin(image, *probe)
     smooth = ndimage.median_filter(image, 3)
     level = np.log(np.maximum(smooth, 1e-3 * smooth.max() + 1e-30))
     threshold = np.exp(_otsu(level))
@@ -130,12 +152,9 @@ def find_tissue(images: np.ndarray, probe: tuple[int, int] | None = None) -> np.
     if not bright.any() or bright.all() or np.median(smooth[bright]) < SURFACE_CONTRAST * np.median(smooth[~bright]):
         raise InputError(NO_OUTLINE)
     sides = [_approach(image, bright, axis, direction) for axis in range(image.ndim) for direction in (1, -1)]
-    if probe is not None:
-        skin = sides[2 * probe[0] + (probe[1] < 0)]
-        return _below_skin(image, skin) if skin.steps.mean() > 0.3 else np.ones(image.shape, bool)
     skin = max(sides, key=lambda side: side.strength)
     opposite = sides[2 * skin.axis + (skin.direction > 0)]
     if skin.steps.sum() <= skin.fades.sum() or skin.steps.mean() < 0.1:
         return np.ones(image.shape, bool)
     closed = opposite.steps.sum() > opposite.fades.sum() and opposite.strength > skin.strength / 12
-    return _enclosed(image, smooth, _sharpest(smooth, threshold)) if closed else _below_skin(image, skin)
+    return _enclosed(image, smooth, _sharpest(smooth, threshold)) if closed else _below_skin(image, skin.axis, skin.direction)

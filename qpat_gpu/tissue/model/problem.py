@@ -24,6 +24,7 @@ from qpat_gpu.tissue.model.noise import estimate_noise
 from qpat_gpu.validation import CENTIMETRES
 
 TYPICAL_SCATTERING = 10.0  # reduced, per cm, of soft tissue in the near infrared
+TYPICAL_SLOPE, REFERENCE_WAVELENGTH = 1.0, 800.0  # scattering ~ wavelength^-slope, about this many nm
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ class Problem:
     length: float  # of the unit of length, in the measurement's unit
     centimetres: float  # of the unit of length
     scattering_assumed: bool
+    slope_assumed: bool
+    measurement: Measurement
 
     @property
     def model(self) -> LightModel:
@@ -170,6 +173,15 @@ def prepare(measurement: Measurement, settings: Settings, backend: Backend) -> P
     channels = [_channel(measurement, k, settings, geometry, backend) for k in range(len(measurement.images))]
     centimetres, first = length * CENTIMETRES[measurement.length_unit], channels[0]
     assumed = first.needs_anchor and first.absorption is None and first.diffusion is None and first.scattering is None
-    if assumed:
-        channels = [replace(channel, scattering=TYPICAL_SCATTERING * centimetres) for channel in channels]
-    return Problem(channels, settings, length, centimetres, assumed)
+    stated = {channel.scattering for channel in channels}
+    # One scattering cannot be right at every wavelength, and where it sets the scale it would tilt the spectra.
+    one_for_all = first.needs_anchor and (assumed or (len(stated) == 1 and first.scattering is not None))
+    slope, sloped = measurement.scattering_slope, [1.0] * len(channels)
+    wavelengths = measurement.wavelengths
+    if wavelengths is not None and len(stated) == 1 and (slope is not None or (one_for_all and len(wavelengths) > 1)):
+        plausible = 150 < wavelengths.min() and wavelengths.max() < 3000
+        sloped = ((wavelengths / REFERENCE_WAVELENGTH) ** -((TYPICAL_SLOPE if slope is None else slope) * plausible)).tolist()
+    if level := TYPICAL_SCATTERING * centimetres if assumed else first.scattering if len(stated) == 1 else None:
+        channels = [replace(channel, scattering=level * factor) for channel, factor in zip(channels, sloped)]
+    slope_assumed = one_for_all and slope is None and len(channels) > 1
+    return Problem(channels, settings, length, centimetres, assumed, slope_assumed, measurement)

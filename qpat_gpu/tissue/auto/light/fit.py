@@ -1,0 +1,220 @@
+"""Minimise the objective over the light and the other few unknowns, by damped Gauss-Newton steps.
+
+The absorption is not among them: at each node it is what the image and the light imply.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from qpat_gpu.backend import Array, to_host
+from qpat_gpu.errors import ConvergenceError
+from qpat_gpu.tissue.auto import objective
+from qpat_gpu.tissue.auto.light.fluence import ImpliedFluence, Medium, slice_loss
+from qpat_gpu.tissue.auto.light.likeness import Likeness, Weights
+from qpat_gpu.tissue.auto.light.scene import Scene
+from qpat_gpu.tissue.auto.light.spectra import SpectralPrior
+from qpat_gpu.tissue.model.problem import Problem
+
+MOST_STARVED = 0.003
+DARK_TIE = 0.05  # how closely dark tissue is like the dimmest that can be seen
+LIGHTS_TIE = 0.005  # and the absorption under one light like that under another
+PATCH = 0.5  # cm; the model's errors are taken as independent between patches of this size
+BULK_WIDTH = 0.1
+
+
+class Point(NamedTuple):
+    """What a checkpoint keeps, and where a series' next frame starts."""
+
+    unknowns: np.ndarray  # (images, unknowns)
+    scattering: np.ndarray  # per image, per cm
+
+
+class Terms(NamedTuple):
+    """Priors on weighted means of the log absorption: |rows @ means + direct @ unknowns - targets|² / 2."""
+
+    weights: Array  # (kinds of mean, nodes)
+    rows: np.ndarray  # (terms, images, kinds)
+    direct: np.ndarray
+    targets: np.ndarray
+
+
+class LightFit:
+    def __init__(self, problem: Problem, scene: Scene, labels: np.ndarray | None, start: Point | None) -> None:
+        self.scene, self._xp, self._rows = scene, scene.backend.xp, range(len(scene.mean))
+        channels, per_cm = [c for c in problem.channels for _ in range(scene.lights)], 1 / problem.centimetres
+        self._totals = np.array([per_cm / (3 * c.diffusion) if c.diffusion else np.nan for c in channels])
+        anchored = not (channels[0].scattering or channels[0].diffusion)
+        self._absorptions = np.array([per_cm * (c.absorption or np.nan) for c in channels]) if anchored else None
+        scattering = [per_cm * (c.scattering or (c.diffusion and 1 / (3 * c.diffusion)) or 10 / per_cm) for c in channels]
+        self.unknowns, self.scattering = start or (scene.start, np.array(scattering))
+        self._host_trust = to_host(scene.trust.min(axis=0))
+        self.likeness = Likeness(scene, self._host_trust, labels)
+        self._spectra = SpectralPrior(problem.measurement.wavelengths, scene.lights, self._xp)
+        self._noise = self._xp.asarray(scene.noise[:, None])
+        self.reliance, self.fall, self.value = 0.0 if start is None else 1.0, np.inf, np.inf
+        flat = self._xp.ones(scene.grid.lattice.size)
+        self.media = [Medium(float(s), flat / float(3 * s), flat * scene.loss) for s in self.scattering]
+        self.fields = self._solved(self.unknowns)
+        if start is not None:
+            self.refresh(1.0)
+
+    def _solved(self, unknowns: np.ndarray) -> list[ImpliedFluence]:
+        on_device = self._xp.asarray(unknowns)
+        return self.scene.backend.each(
+            lambda row: ImpliedFluence(self.scene, row, on_device[row], self.media[row], self.reliance), self._rows
+        )
+
+    def _values(self, fields: list[ImpliedFluence]) -> Array:
+        return self._xp.stack([field.log_absorption for field in fields])[:, self.likeness.nodes]
+
+    def bulk_weights(self) -> Array:
+        """Which of the visible nodes are the commonest tissue. They sum to 1."""
+        level = self._values(self.fields).mean(axis=0)
+        centre = self._xp.median(level)
+        for _ in range(6):
+            weights = 1 / (1 + ((level - centre) / BULK_WIDTH) ** 2) ** 2
+            centre = (weights * level).sum() / weights.sum()
+        return weights / weights.sum()
+
+    def bulk(self) -> np.ndarray:
+        return np.exp(to_host(self._values(self.fields) @ self.bulk_weights()))
+
+    def refresh(self, reliance: float) -> None:
+        """Bring the diffusion and the slice's loss up to date with the absorption, and rely on the image this much."""
+        scene, xp, bulk = self.scene, self._xp, self.bulk()
+        self.unknowns = self.unknowns.copy()
+        if self._absorptions is not None:
+            # Absorption times a factor and scattering over it give the light the same shape.
+            factor = (self._absorptions / bulk).clip(0.5, 2)
+            factor = self.scattering / (self.scattering / factor).clip(0.5, 200)
+            self.scattering = self.scattering / factor
+            self.unknowns[:, 0] -= np.log(factor)
+            self.unknowns[:, scene.layout.dark] += np.log(factor)
+        else:
+            factor = np.ones(len(bulk))
+            self.scattering = np.where(np.isnan(self._totals), self.scattering, np.maximum(self._totals - bulk, self._totals / 2))
+
+        def medium(row: int) -> Medium:
+            field, scattering, trust = self.fields[row], float(self.scattering[row]), scene.trust[row]
+            absorption = float(factor[row]) * (trust * xp.exp(field.log_absorption) + (1 - trust) * float(bulk[row]))
+            diffusion = 1 / (3 * (scattering + xp.minimum(absorption, scattering)))
+            beam = scene.beam_deviation is not None
+            return Medium(scattering, diffusion, slice_loss(scene, diffusion, absorption, field.light) if beam else self.media[row].loss)
+
+        self.media, self.reliance, before = scene.backend.each(medium, self._rows), reliance, self.reliance
+        if reliance != before:
+            # The fluence at depth is a small difference, so the light must follow a change of the sink at once.
+            earlier = [field.diffuse / float(f) for field, f in zip(self.fields, factor)]
+            light = np.arange(self.unknowns.size).reshape(self.unknowns.shape)[:, scene.layout.light].reshape(-1)
+            for _ in range(3):
+                equations = to_host(xp.stack(scene.backend.each(ImpliedFluence.light_toward, self._solved(self.unknowns), earlier)))
+                matrix = block_diag(*equations[..., :-1]) + 3 * scene.precision[np.ix_(light, light)]
+                moves = np.linalg.solve(matrix, equations[..., -1].reshape(-1)).reshape(len(equations), -1)
+                self.unknowns[:, scene.layout.light] += moves / max(abs(moves[:, 0]).max(), 1)
+        for attempt in range(40):
+            self.fields = self._solved(self.unknowns)
+            starved = to_host(xp.stack([field.starved for field in self.fields])) > MOST_STARVED
+            if not starved.any():
+                return
+            self.unknowns[:, 0] += 0.02 * 1.4**attempt
+        raise ConvergenceError("No light explains the image. Check the mask, the spacing and its unit.")
+
+    def _terms(self, weights: Weights) -> Terms:
+        scene, images = self.scene, len(self.unknowns)
+        trust = scene.reliance.min(axis=0)[self.likeness.nodes] * self.reliance
+        bulk = self.bulk_weights()
+        dim = (self.likeness.at_nodes(weights.likely) + 1e-30) * (1.001 - trust) * (0.001 + (scene.depth[self.likeness.nodes] > objective.DEEP))
+        rows, direct = np.zeros((2 * images + 1, images, 2)), np.zeros((2 * images + 1, images, scene.layout.size))
+        for row in self._rows:
+            rows[row, row, 0], direct[row, row, scene.layout.dark] = 1 / DARK_TIE, -1 / DARK_TIE
+            if row % scene.lights:
+                rows[images + row, [row, row - 1], 1] = 1 / LIGHTS_TIE, -1 / LIGHTS_TIE
+        typical, spread = objective.TYPICAL_ABSORPTION
+        rows[-1, :, 1] = 1 / (images * spread)
+        # With the absorption stated it is the scattering that has a typical value, and their product is what is fitted.
+        level = typical if self._absorptions is None else np.exp(np.log(self._absorptions * 10 / self.scattering).mean())
+        targets = np.r_[np.zeros(2 * images), np.log(level) / spread]
+        return Terms(self._xp.stack([dim / dim.sum(), bulk]), rows, direct, targets)
+
+    def _dim_residuals(self, unknowns: np.ndarray, fields: list[ImpliedFluence]) -> tuple[Array, Array]:
+        """What dark tissue would give less the image, and the first of these."""
+        darks = np.exp(unknowns[:, self.scene.layout.dark]).tolist()
+        expected = self._xp.stack([dark * field.diffuse for dark, field in zip(darks, fields)])
+        return expected - self._xp.stack([field.excess for field in fields]), expected
+
+    def _det(self, values):
+        return objective.DET * self.likeness.samples() * objective.TEXTURE_LENGTH**2 * self._xp.minimum(self._xp.exp(values),1.0) * 3 * self.scattering[:, None] / 6.283
+
+    def _objective(self, unknowns: np.ndarray, fields: list[ImpliedFluence], terms: Terms) -> tuple[float, np.ndarray]:
+        """Its value, and the residuals of `terms`."""
+        xp, values, nodes = self._xp, self._values(fields), self.likeness.nodes
+        # An offset would make all tissue look alike. The likeness is a density of the image, which charges for that.
+        stretch = (xp.log(xp.stack([field.brightness for field in fields])[:, nodes]) * self.likeness.samples()).sum()
+        dim = (self.scene.dim_weight * self._dim_residuals(unknowns, fields)[0] ** 2).sum() / 2
+        starved = xp.stack([field.starved for field in fields]).max()
+        cost = xp.where(starved > MOST_STARVED, np.inf, self.likeness.cost(values) + self._spectra.cost(values) + stretch + dim - self._det(values).sum())
+        cost, *means = to_host(xp.concatenate([cost.reshape(1), (values @ terms.weights.T).reshape(-1)]))
+        residuals = terms.rows.reshape(len(terms.rows), -1) @ means + np.tensordot(terms.direct, unknowns) - terms.targets
+        offset = (unknowns - self.scene.mean).reshape(-1)
+        return float(cost + (residuals @ residuals + offset @ self.scene.precision @ offset) / 2), residuals
+
+    def step(self) -> None:
+        xp, scene, likeness, values = self._xp, self.scene, self.likeness, self._values(self.fields)
+        brightness = xp.stack([field.brightness for field in self.fields])[:, likeness.nodes]
+        weights = likeness.learn(values, ((self._noise / brightness) ** 2).mean(axis=0))
+        terms, forces = self._terms(weights), likeness.forces(values, weights)
+        before, residuals = self._objective(self.unknowns, self.fields, terms)
+        slopes = xp.stack(scene.backend.each(lambda field: field.slopes().astype(np.float32), self.fields))
+        local = xp.ascontiguousarray(xp.moveaxis(slopes[:, :, likeness.nodes], -1, 0))
+        by_spectra, spectral = self._spectra.expand(values, local)
+        gradient = (local * (likeness.gradient(forces) + by_spectra - self._det(values)*(values<0)).T[..., None]).sum(axis=0)
+        residuals_dim, expected = self._dim_residuals(self.unknowns, self.fields)
+        for row, field in enumerate(self.fields):
+            dim, layout = slopes[row] * -expected[row], scene.layout
+            dim[layout.haze] += scene.haze_modes[row] + field.haze_slopes() * expected[row]
+            dim[layout.dark] += expected[row]
+            dim[layout.layer] = 0
+            block = slice(row * layout.size, (row + 1) * layout.size)
+            spectral[block, block] += (dim * scene.dim_weight[row]) @ dim.T
+            gradient[row] += dim @ (scene.dim_weight[row] * residuals_dim[row])
+            gradient[row, scene.layout.haze] += field.haze_slopes()[:, likeness.nodes] @ likeness.samples()
+        mean_slopes = to_host(terms.weights @ local.reshape(len(local), -1)).reshape(2, *self.unknowns.shape)
+        jacobian = (np.einsum("tik,kiu->tiu", terms.rows, mean_slopes) + terms.direct).reshape(len(residuals), -1)
+        data = to_host(likeness.hessian(weights, local))
+        prior = to_host(spectral) + jacobian.T @ jacobian + scene.precision
+        downhill = -to_host(gradient).reshape(-1) - jacobian.T @ residuals
+        downhill -= scene.precision @ (self.unknowns - scene.mean).reshape(-1)
+        self._last = slopes, local, forces, data, prior
+        move = np.linalg.solve(data + prior, downhill).reshape(self.unknowns.shape)
+        self.fall, self.value = 0.0, before
+        # Reweighting takes short steps, so a longer one is tried first.
+        longest = max(abs(move[:, 0]).max(), abs(move[:, scene.layout.dark]).max(), 1e-30)
+        for length in (1.6, 1.0, 0.4, 0.15, 0.05):
+            unknowns = self.unknowns + min(length, length / longest) * move
+            fields = self._solved(unknowns)
+            value = self._objective(unknowns, fields, terms)[0]
+            if value < before - (length > 1) * 0.4 * float(downhill @ move.reshape(-1)):
+                self.unknowns, self.fields, self.fall, self.value = unknowns, fields, before - value, value
+                return
+
+    def errors(self) -> Array:
+        """The variance of the log absorption that the unknowns' doubt gives, and of its colour: (2, images, nodes).
+
+        The covariance is a sandwich. It asks how much patches of the tissue disagree about the light, so it holds
+        whatever the texture is, and grows where the model does not fit.
+        """
+        xp, grid, (slopes, local, forces, data, prior) = self._xp, self.scene.grid, self._last
+        patches = np.unique((grid.positions(self.likeness.host_nodes) // PATCH).astype(int), axis=0, return_inverse=True)[1]
+        members = xp.asarray(1.0 * (np.arange(patches.max() + 1)[:, None] == patches.reshape(-1)))
+        pulls = to_host(members @ self.likeness.node_gradients(forces, local).reshape(len(local), -1))
+        pulls -= pulls.mean(axis=0)
+        # Student's loss is flatter than the parabola that bounds it.
+        inverse = np.linalg.inv(data / 2 + prior)
+        values, vectors = np.linalg.eigh(inverse @ (pulls.T @ pulls + data / 4 + prior) @ inverse)
+        root = xp.asarray((vectors * np.sqrt(values.clip(0))).reshape(*self.unknowns.shape, -1).astype(np.float32))
+        changes = xp.stack([own.T @ slope for own, slope in zip(root, slopes)])
+        return xp.stack([(changes**2).sum(axis=1), ((changes - changes.mean(axis=0)) ** 2).sum(axis=1)]).astype(float)
