@@ -16,7 +16,7 @@ from qpat_gpu.io.writing import save_measurement
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.phantoms.errors import paper_psnr, percent_error, psnr
 from qpat_gpu.phantoms.simulation import Simulation, simulate
-from qpat_gpu.reconstruction import Interrupted, reconstruct
+from qpat_gpu.reconstruction import Interrupted, reconstruct, reconstruct_series
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result, load_result
@@ -46,6 +46,7 @@ __all__ = [
     "percent_error",
     "psnr",
     "reconstruct",
+    "reconstruct_series",
     "save_measurement",
     "save_picture",
     "save_report",

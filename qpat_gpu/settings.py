@@ -69,7 +69,10 @@ class Settings:
     )
 
     shape: str | None = _setting(
-        "auto", ("regions", "nodes"), None, "fit one value per region, or let every node vary under a penalty"
+        "auto",
+        ("regions", "nodes", "labels"),
+        None,
+        "fit one value per region that is found, or per label, or per node",
     )
     regularisation: float = _setting("auto", "positive", 1.0, "a factor on the penalty that the noise level sets")
     prior_exponent: float | None = _setting(

@@ -88,7 +88,10 @@ def _below_skin(image: np.ndarray, axis: int, direction: int) -> np.ndarray:
     ahead = ndimage.uniform_filter1d(values, 2, 0, mode="nearest", origin=-1)
     # Nothing bright lies in front of the skin, so each node is set against the mean of all before it.
     counts = np.arange(len(values)).reshape(-1, *[1] * (image.ndim - 1))
-    behind = np.maximum((values.cumsum(axis=0) - values) / np.maximum(counts, 1), np.roll(ahead, STEP_NODES + 1, 0) * (counts > STEP_NODES))
+    behind = np.maximum(
+        (values.cumsum(axis=0) - values) / np.maximum(counts, 1),
+        np.roll(ahead, STEP_NODES + 1, 0) * (counts > STEP_NODES),
+    )
     steps = np.log((ahead + floor) / (behind + floor)) * (counts > 0)
     path = _best_path(np.moveaxis(steps, 0, 1))
     if np.median(np.take_along_axis(steps, path[None], 0)) < np.log(SURFACE_CONTRAST):
@@ -157,4 +160,8 @@ def find_tissue(images: np.ndarray, probe: tuple[int, int] | None = None) -> np.
     if skin.steps.sum() <= skin.fades.sum() or skin.steps.mean() < 0.1:
         return np.ones(image.shape, bool)
     closed = opposite.steps.sum() > opposite.fades.sum() and opposite.strength > skin.strength / 12
-    return _enclosed(image, smooth, _sharpest(smooth, threshold)) if closed else _below_skin(image, skin.axis, skin.direction)
+    return (
+        _enclosed(image, smooth, _sharpest(smooth, threshold))
+        if closed
+        else _below_skin(image, skin.axis, skin.direction)
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.measurement import Measurement
-from qpat_gpu.result.record import Result
+from qpat_gpu.result.record import CARRIED, Result
 from qpat_gpu.result.trust import find_warnings
 from qpat_gpu.tissue.assessment import assess
 from qpat_gpu.tissue.model.problem import Problem
@@ -25,7 +25,22 @@ _LENGTH_POWERS = {
     "absorption_bounds": -1,
     "diffusion_bounds": 1,
 }
-_COUNTERS = ("stage_steps", "repeats", "settled", "penalty")
+_COUNTERS = ("stage_steps", "repeats", "settled", "penalty", "round", "light_point")
+
+
+def _light_was_fitted(state: State) -> bool:
+    return "light_unknowns" in state.memory
+
+
+def _blood(unmixing: Unmixing, absorption: Array, spreads: dict[str, Array], state: State) -> dict[str, Array]:
+    """The amounts and the saturation. Where `spreads` has no colour, the wavelengths' errors are independent."""
+    wet, tilt = _light_was_fitted(state), state.choices.get("scattering_slope_uncertainty", 0.0)
+    amounts = unmixing(absorption, wet)
+    for ending in ("uncertainty", "shared_uncertainty") if amounts else ():
+        colour = spreads.get(f"colour_{ending}", spreads.get(f"absorption_{ending}"))
+        if colour is not None:
+            amounts[f"oxygen_saturation_{ending}"] = unmixing.saturation_spread(absorption, amounts, colour, tilt, wet)
+    return amounts
 
 
 def _choices(problem: Problem, state: State) -> dict[str, Any]:
@@ -37,7 +52,9 @@ def _choices(problem: Problem, state: State) -> dict[str, Any]:
         "relative_noise": [channel.noise_on_host[0] for channel in channels],
         "additive_noise": [channel.noise_on_host[1] for channel in channels],
         "scale": [s * c.data_unit * problem.length / c.light_unit for s, c in zip(state.scale, channels)],
-        "light": "given" if channels[0].light_known else "estimated",
+        "light": ("corrected" if _light_was_fitted(state) or "light" in state.memory else "given")
+        if channels[0].light_known
+        else "estimated",
         "scattering_assumed": problem.scattering_assumed,
         "backend": problem.model.backend.name,
     }
@@ -55,18 +72,23 @@ def build_result(
         return grid(xp.stack(list(values)) if measurement.has_wavelength_axis else values[0])
 
     absorption, diffusion = xp.stack(state.absorption) / problem.length, xp.stack(state.diffusion) * problem.length
-    maps = assess(problem, state) | {name: v for name, v in state.memory.items() if name.endswith("_uncertainty")}
+    spreads = {name: xp.stack(v) for name, v in state.memory.items() if name.endswith("_uncertainty")}
+    maps = assess(problem, state) | {name: v for name, v in spreads.items() if not name.startswith("colour")}
     maps |= {
         "absorption": absorption,
         "diffusion": diffusion,
         "reduced_scattering": xp.maximum(1 / (3 * diffusion) - absorption, 0),
         "fluence": [u * channel.light_unit for u, channel in zip(state.fluence, problem.channels)],
     }
-    amounts = {name: grid(values) for name, values in unmixing(absorption).items()}
+    amounts = {name: grid(values) for name, values in _blood(unmixing, absorption, spreads, state).items()}
     on_host: dict[str, Any] = {name: per_wavelength(values) for name, values in maps.items()}
+    on_host |= {name: amounts.pop(name) for name in list(amounts) if name.startswith("oxygen_saturation")}
+    on_host |= {name: getattr(measurement, name) for name in CARRIED}
+    on_host["origin"] = tuple(measurement.origin or [0.0] * lattice.ndim)
     result = Result(
         **on_host,
-        oxygen_saturation=amounts.pop("oxygen_saturation", None),
+        notes=list(measurement.notes),
+        traces=measurement._provenance.traces,
         concentrations=amounts,
         regions=grid(state.memory["regions"][0] + 1) if "regions" in state.memory else None,
         pressure=measurement.pressure,
@@ -84,4 +106,4 @@ def build_result(
         warnings=[],
         _files=measurement._files,
     )
-    return replace(result, warnings=find_warnings(result, measurement) + unmixing.warnings)
+    return replace(result, warnings=find_warnings(result, problem) + unmixing.warnings)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from os import PathLike
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,14 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.io.stored import read_stored, stamped
 from qpat_gpu.io.writing import write_arrays
+from qpat_gpu.result.regions import interval_about, region_table
+from qpat_gpu.result.table import Table
 
-_WORDS = ("length_unit", "method", "stop_reason", "version")
-_JSON = ("settings", "choices", "warnings")
+_WORDS = ("length_unit", "method", "stop_reason", "version", "top")
+_JSON = ("settings", "choices", "warnings", "notes", "label_names")
+_GROUPS = ("history", "concentrations", "traces")
+CARRIED = ("labels", "label_names", "affine", "top", "speed_of_sound", "pulse_energy")
+"""What a result takes over from its measurement as it is."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +35,11 @@ class Result:
     visibility: 1 where the data would reveal a small inclusion, 0 where the answer is only the prior.
     absorption_uncertainty, diffusion_uncertainty: the standard deviation of the logarithm; see `interval`.
     oxygen_saturation: 0 to 1. concentrations: volume fractions by name; haemoglobin's are of whole blood.
+    oxygen_saturation_uncertainty: its standard deviation, on the same scale.
+    absorption_shared_uncertainty, oxygen_saturation_shared_uncertainty: the parts that neighbouring nodes have in
+        common, which do not average away over a region; see `table`.
+    origin, affine, top, labels, label_names, pulse_energy, speed_of_sound: the measurement's.
+    notes: what was assumed, found or left out on the way. traces: the first image's signals, if it came from some.
     regions: each node's label, if a few uniform regions explained the data.
     settings: what was asked for. choices: what was chosen from the data. history: one value per step, by name.
     """
@@ -60,21 +69,40 @@ class Result:
     concentrations: dict[str, np.ndarray] = field(default_factory=dict)
     regions: np.ndarray | None = None
     _files: tuple[Path, ...] = ()
+    _: KW_ONLY
+    oxygen_saturation_uncertainty: np.ndarray | None = None
+    absorption_shared_uncertainty: np.ndarray | None = None
+    oxygen_saturation_shared_uncertainty: np.ndarray | None = None
+    origin: tuple[float, ...] | None = None
+    affine: np.ndarray | None = None
+    top: str | None = None
+    labels: np.ndarray | None = None
+    label_names: tuple[str, ...] | None = None
+    pulse_energy: np.ndarray | None = None
+    speed_of_sound: float | None = None
+    notes: list[str] = field(default_factory=list)
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def iterations(self) -> int:
         return len(self.history["objective"]) - 1
 
     def interval(self, name: str, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The low and the high map between which "absorption" or "diffusion" lies with this probability."""
-        name = validation.choice("map", name, ("absorption", "diffusion"))
+        """The low and the high map between which "absorption", "diffusion" or "oxygen_saturation" lies."""
+        name = validation.choice("map", name, ("absorption", "diffusion", "oxygen_saturation"))
         spread = getattr(self, f"{name}_uncertainty")
         if spread is None:
             raise InputError("This result has no uncertainty: only a finished run of the method 'auto' estimates it.")
         if not 0 < probability < 1:
             raise InputError(f"probability must lie between 0 and 1; found {probability:g}.")
-        factor = np.exp(NormalDist().inv_cdf((1 + probability) / 2) * spread)
-        return getattr(self, name) / factor, getattr(self, name) * factor
+        return interval_about(getattr(self, name), spread, probability, name == "oxygen_saturation")
+
+    def table(self, labels: Any = None, names: Any = None) -> Table:
+        """The values of each region, with 90% intervals. By default the regions are the measurement's `labels`."""
+        if labels is None and self.labels is None:
+            raise InputError("This result has no labels. Pass some, or reconstruct with --labels.")
+        own = labels is None
+        return region_table(self, self.labels if own else labels, self.label_names if own and names is None else names)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything to one file: .npz, .mat, .h5, .nii, .nii.gz or .tif, by the ending."""
@@ -82,7 +110,7 @@ class Result:
         stored: dict[str, Any] = {}
         for name in _STORED:
             value = getattr(self, name)
-            if name in ("history", "concentrations"):
+            if name in _GROUPS:
                 stored |= {f"{name}_{key}": _one_text(values) for key, values in value.items()}
             elif value is not None:
                 stored[name] = json.dumps(value) if name in _JSON else value
@@ -110,14 +138,22 @@ def load_result(path: str | PathLike[str]) -> Result:
 
     try:
         values: dict[str, Any] = {name: stored[name] for name in _STORED if name in stored}
-        values |= {name: str(stored[name].item()) for name in _WORDS}
-        values |= {name: json.loads(stored[name].item()) for name in _JSON}
+        values |= {name: str(stored[name].item()) for name in _WORDS if name in stored}
+        values |= {name: json.loads(stored[name].item()) for name in _JSON if name in stored}
         values |= {
             "spacing": tuple(stored["spacing"].reshape(-1).tolist()),
             "converged": bool(stored["converged"].item()),
         }
-        if "wavelengths" in stored:
-            values["wavelengths"] = stored["wavelengths"].reshape(-1)
+        shapes: dict[str, Any] = {
+            "wavelengths": np.ravel,
+            "pulse_energy": np.ravel,
+            "origin": lambda value: tuple(value.reshape(-1).tolist()),
+            "speed_of_sound": lambda value: float(value.item()),
+            "labels": lambda value: value.astype(np.int32),
+            "label_names": tuple,
+        }
+        values |= {name: shape(values[name]) for name, shape in shapes.items() if name in values}
+        values["traces"] = group("traces_")
         history = {
             name: np.array(column.item().split("\n")) if column.dtype.kind == "U" else column.reshape(-1)
             for name, column in group("history_").items()

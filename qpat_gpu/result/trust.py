@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qpat_gpu.measurement import BACKGROUNDS, Measurement
+from qpat_gpu.measurement import BACKGROUNDS
+from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.result.record import Result
-from qpat_gpu.tissue.model.noise import negative_level
-from qpat_gpu.tissue.model.problem import TYPICAL_SCATTERING
+from qpat_gpu.tissue.model.problem import TYPICAL_SCATTERING, TYPICAL_SLOPE, Problem
 from qpat_gpu.validation import CENTIMETRES
 
 # Per cm: what soft tissues have in the near infrared, with a margin.
@@ -17,21 +17,14 @@ TISSUE_RANGES = {"reduced scattering": (2.0, 70.0), "absorption": (0.005, 5.0)}
 LEAST_FADING = 0.4
 LEAST_SCATTERING_RATIO = 3.0
 FEWEST_FREE_PATHS = 5.0
-MOST_NEGATIVE = 0.03  # of the peak
+MOST_ABSORPTION = 30.0  # per cm: several times whole blood's in the near infrared
+LEAST_DIMMING = 1.2  # the brightest fluence over the dimmest
 DISAGREEMENT = 1.15
 
 
 def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
     """As (images, tissue nodes)."""
     return values.reshape(-1, *result.mask.shape)[:, result.mask]
-
-
-def _swings_negative(image: np.ndarray) -> bool:
-    """Also outside the tissue, where a band-limited image has its side lobes. Smoothing discounts plain noise."""
-    from scipy import ndimage
-
-    smooth = ndimage.uniform_filter(np.nan_to_num(image, posinf=0, neginf=0), 5)
-    return bool(negative_level(smooth) > MOST_NEGATIVE * np.quantile(smooth, 0.99))
 
 
 def _fit(result: Result) -> Iterator[str]:
@@ -43,11 +36,6 @@ def _fit(result: Result) -> Iterator[str]:
         yield (
             f"The fit is far above the noise: {unexplained:.0%} of an image is off by more than 3 standard deviations. "
             "Look at the residual, and check the mask, the light, the boundary and whether the scale is --calibrated."
-        )
-    if any(map(_swings_negative, result.pressure.reshape(-1, *result.mask.shape))):
-        yield (
-            "The image has large negative values, which absorbed light cannot give. A band-limited reconstruction such "
-            "as delay-and-sum loses the slow fading that this method measures: use a model-based image."
         )
     dark = float((_in_tissue(result, result.visibility) < 0.5).mean(axis=1).max())
     if dark > 0.01:
@@ -70,6 +58,18 @@ def _physics(result: Result) -> Iterator[str]:
             f"Light is not diffuse in {share:.0%} of the tissue: it scatters too little there for the diffusion model "
             "to hold. If that part is water or a coupling medium, leave it out with --mask."
         )
+    impossible = float((absorption > MOST_ABSORPTION).mean(axis=1).max())
+    if impossible > 0.002:
+        yield (
+            f"The absorption is above {MOST_ABSORPTION:g} per cm in {impossible:.1%} of the tissue, far more than blood's "
+            "in the near infrared. Unless that is ink or dark skin, check the mask, the unit and the light."
+        )
+    dim, bright = np.quantile(_in_tissue(result, result.fluence), [0.02, 0.98], axis=1)
+    if (bright < LEAST_DIMMING * dim).any():
+        yield (
+            "The fluence comes out flat, so the maps are little more than the image. Check that the image was not "
+            "corrected for depth or filtered, and the spacing and its unit."
+        )
     bulk = {"absorption": float(np.median(absorption)), "reduced scattering": float(np.median(scattering))}
     fading = np.sqrt(3 * bulk["absorption"] * sum(bulk.values()))
     unusual = [name for name, (low, high) in TISSUE_RANGES.items() if not low <= bulk[name] <= high]
@@ -87,7 +87,14 @@ def _physics(result: Result) -> Iterator[str]:
         )
 
 
-def _assumptions(result: Result, measurement: Measurement) -> Iterator[str]:
+def _assumptions(result: Result, problem: Problem) -> Iterator[str]:
+    measurement = problem.measurement
+    if problem.slope_assumed and not problem.scattering_assumed:
+        yield (
+            "One background scattering serves every wavelength, though tissue scatters less at longer ones, and the "
+            f"saturation depends on that. It was taken as the value at 800 nm, with a slope of {TYPICAL_SLOPE:g}: "
+            "give --scattering-slope, or one value per wavelength."
+        )
     if result.choices["scattering_assumed"]:
         unknown = "scale" if measurement.illumination is not None else "light"
         yield (
@@ -95,6 +102,8 @@ def _assumptions(result: Result, measurement: Measurement) -> Iterator[str]:
             f"bulk's reduced scattering was taken as {TYPICAL_SCATTERING:g} per cm: give --background-scattering"
             f"{', one value per wavelength,' if len(measurement.images) > 1 else ''} to settle it."
         )
+    if measurement.images.shape[1] > 1 and result.choices.get("scattering") == "held":
+        yield "The scattering was held uniform, since the lights are not known. State them, or use --shape nodes."
     if measurement.images.shape[1] == 1 and result.choices.get("scattering") in ("held", "tied"):
         how = "held uniform" if result.choices["scattering"] == "held" else "tied to the absorption by the prior"
         yield f"One illumination cannot map the scattering, so it was {how}. A second one would measure it."
@@ -113,5 +122,5 @@ def _assumptions(result: Result, measurement: Measurement) -> Iterator[str]:
                 )
 
 
-def find_warnings(result: Result, measurement: Measurement) -> list[str]:
-    return [*_fit(result), *_physics(result), *_assumptions(result, measurement)]
+def find_warnings(result: Result, problem: Problem) -> list[str]:
+    return [*image_warnings(problem.measurement), *_fit(result), *_physics(result), *_assumptions(result, problem)]

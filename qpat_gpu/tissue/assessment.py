@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from qpat_gpu.backend import Array
 from qpat_gpu.tissue.auto.uncertainty import visibility
 from qpat_gpu.tissue.model.misfit import Misfit
@@ -17,7 +19,11 @@ def assess(problem: Problem, state: State) -> dict[str, list[Array]]:
     for k, channel in enumerate(problem.channels):
         plain = state.scale[k] * state.absorption[k] * state.fluence[k]
         image = state.memory["image"][k] if "image" in state.memory else plain
+        if "noise" in state.memory:
+            channel = replace(channel, additive_noise=state.memory["noise"][k])
         misfit = Misfit(channel, (floor**2 + EDGE_SHARE**2 * squared_fall(channel.model, state.fluence[k])) ** 0.5)
         maps["residual"].append(-misfit.residual(image))
-        maps["visibility"].append(visibility(channel.model.lattice, image, misfit))
+        maps["visibility"].append(
+            visibility(channel.model.lattice, plain if "noise" in state.memory else image, misfit)
+        )
     return maps

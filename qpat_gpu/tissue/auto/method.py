@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 
 from qpat_gpu.backend import Array
 from qpat_gpu.errors import InputError
+from qpat_gpu.tissue.auto.light.search import STAGE as LIGHT
+from qpat_gpu.tissue.auto.light.search import LightSearch
 from qpat_gpu.tissue.auto.newton import NewtonSystem
 from qpat_gpu.tissue.auto.penalty import Easing, build_penalty
 from qpat_gpu.tissue.auto.regions.fitting import PATTERN_LIMIT, fit_regions, with_stated_bulk
@@ -75,7 +77,7 @@ def _maps(channels: list[Channel], media: list[Medium]) -> dict[str, Any]:
 class Search:
     """The current estimate, and one method per stage that improves it and names the next stage."""
 
-    def __init__(self, problem: Problem, state: State | None) -> None:
+    def __init__(self, problem: Problem, state: State | None, earlier: State | None = None) -> None:
         self._problem, self._settings, self._prior = problem, problem.settings, scattering_prior(problem)
         self._least_error = self._settings.model_error or LEAST_ERROR
         self.state = state or self._start()
@@ -227,10 +229,32 @@ class Search:
         self.state = state.stopped(reason, converged)
 
 
-def run(problem: Problem, state: State | None) -> Iterator[State]:
-    """Yields the start and each step. The last state has the reason for stopping."""
-    search = Search(problem, state)
+def _light_is_open(problem: Problem) -> bool:
+    """Whether the light is fitted if a few uniform regions do not explain the data, or at once."""
+    first, settings = problem.channels[0], problem.settings
+    own_start = first.initial_absorption is not None or first.initial_diffusion is not None
+    if own_start or settings.shape == "regions" or not first.needs_anchor:
+        return False
+    return problem.model.lights == 1 or not (first.light_known or settings.shape == "nodes")
+
+
+def _search(problem: Problem, state: State | None, earlier: State | None) -> Search | LightSearch:
+    if state is not None:
+        return LightSearch(problem, state) if state.stage == LIGHT else Search(problem, state)
+    alone = problem.model.lights == 1 and not problem.channels[0].light_known
+    followed = earlier is not None and "light_unknowns" in earlier.memory
+    if _light_is_open(problem) and (alone or followed or problem.settings.shape):
+        return LightSearch(problem, None, earlier)
+    return Search(problem, None, earlier)
+
+
+def run(problem: Problem, state: State | None, earlier: State | None = None) -> Iterator[State]:
+    """Yields the start and each step. The last state has the reason for stopping. `earlier` is the frame before."""
+    search = _search(problem, state, earlier)
+    given_up = ("smooth",) if problem.model.lights > 1 else tuple(PLANS)
     while search.state.stop_reason is None:
+        if search.state.stage in given_up and _light_is_open(problem):
+            search = LightSearch(problem, search.state)
         if search.state.iterations >= problem.settings.max_iterations and search.state.stage != "finish":
             yield search.state.out_of_steps()
             return

@@ -34,19 +34,20 @@ TEXTURE_LENGTH = 0.15  # tissue this far apart counts as a new sample
 PAIR_DISTANCES = (0.04, 0.08, 0.16, 0.32, 0.64)
 TEXTURE_TAILS = 4.0  # Student's degrees of freedom for the difference between two places in one tissue
 EDGE = (0.8, 0.1)  # the difference between two tissues, in brightness and in colour
-ALIKE_ODDS = 1.0
-MOST_TEXTURE = (0.2, 0.05)
-LEAST_TEXTURE = (0.01, 0.004)  # in brightness and in colour; the diffusion model is no better than this
+MOST_TEXTURE = (0.2, 0.05)  # in brightness and in colour
+LEAST_TEXTURE = (0.01, 0.004)  # the diffusion model is no better than this
+NODE_TEXTURE = 0.04  # between neighbouring nodes
 SKIN_DEPTH = 0.08  # within it, nothing is taken to be like anything else
-DET = 1.0
-DEEP = 0.4
+SUPERFICIAL_DEPTH = 0.4  # skin and fat end here, and only what lies deeper tells of the dark tissue
 SPECTRA = 0.03  # how closely tissue that is blood and water follows their tables
 UNSEEN_TISSUE = 0.35  # about the bulk, where no light arrives
+PATCH = 0.5  # the model's errors, and unseen tissue, are independent between patches of this size
 
 # What the data cannot correct. These only widen the intervals.
 STATED_SCATTERING = 0.05
 ASSUMED_SCATTERING = 0.35
 SCATTERING_SLOPE = (0.1, 0.4)  # of the power of the wavelength: stated, and assumed
+DIFFUSION_MODEL = (0.03, 0.005)  # against photon transport, at depth: in brightness and in colour
 LOCAL_SCATTERING = 0.2  # about the bulk's, where it is not mapped
 
 # The scanner.

@@ -180,7 +180,9 @@ def prepare(measurement: Measurement, settings: Settings, backend: Backend) -> P
     wavelengths = measurement.wavelengths
     if wavelengths is not None and len(stated) == 1 and (slope is not None or (one_for_all and len(wavelengths) > 1)):
         plausible = 150 < wavelengths.min() and wavelengths.max() < 3000
-        sloped = ((wavelengths / REFERENCE_WAVELENGTH) ** -((TYPICAL_SLOPE if slope is None else slope) * plausible)).tolist()
+        sloped = (
+            (wavelengths / REFERENCE_WAVELENGTH) ** -((TYPICAL_SLOPE if slope is None else slope) * plausible)
+        ).tolist()
     if level := TYPICAL_SCATTERING * centimetres if assumed else first.scattering if len(stated) == 1 else None:
         channels = [replace(channel, scattering=level * factor) for channel, factor in zip(channels, sloped)]
     slope_assumed = one_for_all and slope is None and len(channels) > 1

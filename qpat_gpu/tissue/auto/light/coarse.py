@@ -32,7 +32,11 @@ def _depth(mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
     if mask.all():
-        layers = np.meshgrid(*(h * np.minimum(np.arange(n), np.arange(n)[::-1]) for n, h in zip(mask.shape, spacing)), indexing="ij", sparse=True)
+        layers = np.meshgrid(
+            *(h * np.minimum(np.arange(n), np.arange(n)[::-1]) for n, h in zip(mask.shape, spacing)),
+            indexing="ij",
+            sparse=True,
+        )
         return np.minimum.reduce(np.broadcast_arrays(*layers))
     inside, outside = (ndimage.distance_transform_edt(part, spacing) - spacing.min() / 2 for part in (mask, ~mask))
     return ndimage.gaussian_filter(np.where(mask, inside, -outside), 1.0, mode="nearest")
@@ -52,7 +56,10 @@ class CoarseGrid:
     def of(cls, measurement: Measurement) -> CoarseGrid:
         from scipy import ndimage
 
-        mask, spacing = measurement.geometry.mask, np.multiply(measurement.spacing, CENTIMETRES[measurement.length_unit])
+        mask, spacing = (
+            measurement.geometry.mask,
+            np.multiply(measurement.spacing, CENTIMETRES[measurement.length_unit]),
+        )
         extents = np.array([np.ptp(at) + 1 for at in np.nonzero(mask)]) * spacing
         affordable = (mask.size * spacing.prod() / MOST_NODES[mask.ndim]) ** (1 / mask.ndim)
         wanted = max(min(SPACING, extents.max() / FEWEST_A_SIDE), affordable)

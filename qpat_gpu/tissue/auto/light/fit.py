@@ -8,7 +8,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.errors import ConvergenceError
@@ -17,12 +16,12 @@ from qpat_gpu.tissue.auto.light.fluence import ImpliedFluence, Medium, slice_los
 from qpat_gpu.tissue.auto.light.likeness import Likeness, Weights
 from qpat_gpu.tissue.auto.light.scene import Scene
 from qpat_gpu.tissue.auto.light.spectra import SpectralPrior
-from qpat_gpu.tissue.model.problem import Problem
+from qpat_gpu.tissue.model.priors import scattering_prior
+from qpat_gpu.tissue.model.problem import TYPICAL_SCATTERING, Problem
 
 MOST_STARVED = 0.003
 DARK_TIE = 0.05  # how closely dark tissue is like the dimmest that can be seen
 LIGHTS_TIE = 0.005  # and the absorption under one light like that under another
-PATCH = 0.5  # cm; the model's errors are taken as independent between patches of this size
 BULK_WIDTH = 0.1
 
 
@@ -31,6 +30,11 @@ class Point(NamedTuple):
 
     unknowns: np.ndarray  # (images, unknowns)
     scattering: np.ndarray  # per image, per cm
+    diffusion: Array  # (images, nodes)
+    loss: Array
+    textures: Array
+    reliance: float
+    unit: float
 
 
 class Terms(NamedTuple):
@@ -43,24 +47,54 @@ class Terms(NamedTuple):
 
 
 class LightFit:
-    def __init__(self, problem: Problem, scene: Scene, labels: np.ndarray | None, start: Point | None) -> None:
+    def __init__(self, problem: Problem, scene: Scene, labels: np.ndarray, start: Point | None) -> None:
         self.scene, self._xp, self._rows = scene, scene.backend.xp, range(len(scene.mean))
         channels, per_cm = [c for c in problem.channels for _ in range(scene.lights)], 1 / problem.centimetres
         self._totals = np.array([per_cm / (3 * c.diffusion) if c.diffusion else np.nan for c in channels])
         anchored = not (channels[0].scattering or channels[0].diffusion)
         self._absorptions = np.array([per_cm * (c.absorption or np.nan) for c in channels]) if anchored else None
-        scattering = [per_cm * (c.scattering or (c.diffusion and 1 / (3 * c.diffusion)) or 10 / per_cm) for c in channels]
-        self.unknowns, self.scattering = start or (scene.start, np.array(scattering))
-        self._host_trust = to_host(scene.trust.min(axis=0))
-        self.likeness = Likeness(scene, self._host_trust, labels)
+        scattering = [
+            per_cm * (c.scattering or (c.diffusion and 1 / (3 * c.diffusion)) or TYPICAL_SCATTERING / per_cm)
+            for c in channels
+        ]
+        self.unknowns, self.scattering, self.reliance = scene.start, np.array(scattering), 0.0
+        self.exponent = (
+            scattering_prior(problem).exponent if scene.lights == 1 else problem.settings.prior_exponent or 0.0
+        )
+        self.likeness = Likeness(scene, to_host(scene.trust.min(axis=0)), labels)
         self._spectra = SpectralPrior(problem.measurement.wavelengths, scene.lights, self._xp)
-        self._noise = self._xp.asarray(scene.noise[:, None])
-        self.reliance, self.fall, self.value = 0.0 if start is None else 1.0, np.inf, np.inf
-        flat = self._xp.ones(scene.grid.lattice.size)
+        self._noise, flat = self._xp.asarray(scene.noise[:, None]), self._xp.ones(scene.grid.lattice.size)
         self.media = [Medium(float(s), flat / float(3 * s), flat * scene.loss) for s in self.scattering]
-        self.fields = self._solved(self.unknowns)
+        self.fall = self.value = 0.0
+        self._expansion: tuple[Array, Array, Array, np.ndarray, np.ndarray] | None = None
         if start is not None:
-            self.refresh(1.0)
+            self.unknowns, self.scattering, self.reliance = start.unknowns.copy(), start.scattering, start.reliance
+            self.unknowns[:, 0] += np.log(start.unit / scene.unit)
+            self.media = list(map(Medium, start.scattering.tolist(), start.diffusion, start.loss))
+            self.likeness.scales2 = start.textures
+        self._feed()
+
+    def point(self) -> Point:
+        maps = (self._xp.stack([getattr(medium, name) for medium in self.media]) for name in ("diffusion", "loss"))
+        return Point(
+            self.unknowns,
+            self.scattering,
+            next(maps),
+            next(maps),
+            self.likeness.scales2,
+            self.reliance,
+            self.scene.unit,
+        )
+
+    def _feed(self) -> None:
+        """Solve for the fluence, with a stronger light if this one is spent before it reaches all that is seen."""
+        for attempt in range(40):
+            self.fields = self._solved(self.unknowns)
+            if not (to_host(self._xp.stack([field.starved for field in self.fields])) > MOST_STARVED).any():
+                return
+            self.unknowns = self.unknowns.copy()
+            self.unknowns[:, 0] += 0.02 * 1.4**attempt
+        raise ConvergenceError("No light explains the image. Check the mask, the spacing and its unit.")
 
     def _solved(self, unknowns: np.ndarray) -> list[ImpliedFluence]:
         on_device = self._xp.asarray(unknowns)
@@ -96,14 +130,21 @@ class LightFit:
             self.unknowns[:, scene.layout.dark] += np.log(factor)
         else:
             factor = np.ones(len(bulk))
-            self.scattering = np.where(np.isnan(self._totals), self.scattering, np.maximum(self._totals - bulk, self._totals / 2))
+            self.scattering = np.where(
+                np.isnan(self._totals), self.scattering, np.maximum(self._totals - bulk, self._totals / 2)
+            )
 
         def medium(row: int) -> Medium:
             field, scattering, trust = self.fields[row], float(self.scattering[row]), scene.trust[row]
             absorption = float(factor[row]) * (trust * xp.exp(field.log_absorption) + (1 - trust) * float(bulk[row]))
-            diffusion = 1 / (3 * (scattering + xp.minimum(absorption, scattering)))
+            local = scattering * (absorption / float(factor[row] * bulk[row])) ** self.exponent
+            diffusion = 1 / (3 * (local + xp.minimum(absorption, local)))
             beam = scene.beam_deviation is not None
-            return Medium(scattering, diffusion, slice_loss(scene, diffusion, absorption, field.light) if beam else self.media[row].loss)
+            return Medium(
+                scattering,
+                diffusion,
+                slice_loss(scene, diffusion, absorption, field.light) if beam else self.media[row].loss,
+            )
 
         self.media, self.reliance, before = scene.backend.each(medium, self._rows), reliance, self.reliance
         if reliance != before:
@@ -111,23 +152,24 @@ class LightFit:
             earlier = [field.diffuse / float(f) for field, f in zip(self.fields, factor)]
             light = np.arange(self.unknowns.size).reshape(self.unknowns.shape)[:, scene.layout.light].reshape(-1)
             for _ in range(3):
-                equations = to_host(xp.stack(scene.backend.each(ImpliedFluence.light_toward, self._solved(self.unknowns), earlier)))
-                matrix = block_diag(*equations[..., :-1]) + 3 * scene.precision[np.ix_(light, light)]
+                equations = to_host(
+                    xp.stack(scene.backend.each(ImpliedFluence.light_toward, self._solved(self.unknowns), earlier))
+                )
+                matrix = np.einsum("ij,iab->iajb", np.eye(len(equations)), equations[..., :-1]).reshape(len(light), -1)
+                matrix += 3 * scene.precision[np.ix_(light, light)]
                 moves = np.linalg.solve(matrix, equations[..., -1].reshape(-1)).reshape(len(equations), -1)
                 self.unknowns[:, scene.layout.light] += moves / max(abs(moves[:, 0]).max(), 1)
-        for attempt in range(40):
-            self.fields = self._solved(self.unknowns)
-            starved = to_host(xp.stack([field.starved for field in self.fields])) > MOST_STARVED
-            if not starved.any():
-                return
-            self.unknowns[:, 0] += 0.02 * 1.4**attempt
-        raise ConvergenceError("No light explains the image. Check the mask, the spacing and its unit.")
+        self._feed()
 
     def _terms(self, weights: Weights) -> Terms:
         scene, images = self.scene, len(self.unknowns)
         trust = scene.reliance.min(axis=0)[self.likeness.nodes] * self.reliance
         bulk = self.bulk_weights()
-        dim = (self.likeness.at_nodes(weights.likely) + 1e-30) * (1.001 - trust) * (0.001 + (scene.depth[self.likeness.nodes] > objective.DEEP))
+        dim = (
+            (self.likeness.at_nodes(weights.likely) + 1e-30)
+            * (1.001 - trust)
+            * (0.001 + (scene.depth[self.likeness.nodes] > objective.SUPERFICIAL_DEPTH))
+        )
         rows, direct = np.zeros((2 * images + 1, images, 2)), np.zeros((2 * images + 1, images, scene.layout.size))
         for row in self._rows:
             rows[row, row, 0], direct[row, row, scene.layout.dark] = 1 / DARK_TIE, -1 / DARK_TIE
@@ -136,7 +178,11 @@ class LightFit:
         typical, spread = objective.TYPICAL_ABSORPTION
         rows[-1, :, 1] = 1 / (images * spread)
         # With the absorption stated it is the scattering that has a typical value, and their product is what is fitted.
-        level = typical if self._absorptions is None else np.exp(np.log(self._absorptions * 10 / self.scattering).mean())
+        level = (
+            typical
+            if self._absorptions is None
+            else np.exp(np.log(self._absorptions * TYPICAL_SCATTERING / self.scattering).mean())
+        )
         targets = np.r_[np.zeros(2 * images), np.log(level) / spread]
         return Terms(self._xp.stack([dim / dim.sum(), bulk]), rows, direct, targets)
 
@@ -146,8 +192,10 @@ class LightFit:
         expected = self._xp.stack([dark * field.diffuse for dark, field in zip(darks, fields)])
         return expected - self._xp.stack([field.excess for field in fields]), expected
 
-    def _det(self, values):
-        return objective.DET * self.likeness.samples() * objective.TEXTURE_LENGTH**2 * self._xp.minimum(self._xp.exp(values),1.0) * 3 * self.scattering[:, None] / 6.283
+    def _shadows(self, values: Array) -> Array:
+        """Tissue shades itself, so texture shows less in the image than it is. A density of the image credits that."""
+        own_share = 3 * self._xp.asarray(self.scattering)[:, None] * objective.TEXTURE_LENGTH**2 / (2 * np.pi)
+        return self.likeness.samples() * own_share * self._xp.minimum(self._xp.exp(values), 1.0)
 
     def _objective(self, unknowns: np.ndarray, fields: list[ImpliedFluence], terms: Terms) -> tuple[float, np.ndarray]:
         """Its value, and the residuals of `terms`."""
@@ -156,9 +204,15 @@ class LightFit:
         stretch = (xp.log(xp.stack([field.brightness for field in fields])[:, nodes]) * self.likeness.samples()).sum()
         dim = (self.scene.dim_weight * self._dim_residuals(unknowns, fields)[0] ** 2).sum() / 2
         starved = xp.stack([field.starved for field in fields]).max()
-        cost = xp.where(starved > MOST_STARVED, np.inf, self.likeness.cost(values) + self._spectra.cost(values) + stretch + dim - self._det(values).sum())
+        cost = xp.where(
+            starved > MOST_STARVED,
+            np.inf,
+            self.likeness.cost(values) + self._spectra.cost(values) + stretch + dim - self._shadows(values).sum(),
+        )
         cost, *means = to_host(xp.concatenate([cost.reshape(1), (values @ terms.weights.T).reshape(-1)]))
-        residuals = terms.rows.reshape(len(terms.rows), -1) @ means + np.tensordot(terms.direct, unknowns) - terms.targets
+        residuals = (
+            terms.rows.reshape(len(terms.rows), -1) @ means + np.tensordot(terms.direct, unknowns) - terms.targets
+        )
         offset = (unknowns - self.scene.mean).reshape(-1)
         return float(cost + (residuals @ residuals + offset @ self.scene.precision @ offset) / 2), residuals
 
@@ -171,7 +225,9 @@ class LightFit:
         slopes = xp.stack(scene.backend.each(lambda field: field.slopes().astype(np.float32), self.fields))
         local = xp.ascontiguousarray(xp.moveaxis(slopes[:, :, likeness.nodes], -1, 0))
         by_spectra, spectral = self._spectra.expand(values, local)
-        gradient = (local * (likeness.gradient(forces) + by_spectra - self._det(values)*(values<0)).T[..., None]).sum(axis=0)
+        gradient = (
+            local * (likeness.gradient(forces) + by_spectra - self._shadows(values) * (values < 0)).T[..., None]
+        ).sum(axis=0)
         residuals_dim, expected = self._dim_residuals(self.unknowns, self.fields)
         for row, field in enumerate(self.fields):
             dim, layout = slopes[row] * -expected[row], scene.layout
@@ -188,7 +244,7 @@ class LightFit:
         prior = to_host(spectral) + jacobian.T @ jacobian + scene.precision
         downhill = -to_host(gradient).reshape(-1) - jacobian.T @ residuals
         downhill -= scene.precision @ (self.unknowns - scene.mean).reshape(-1)
-        self._last = slopes, local, forces, data, prior
+        self._expansion = slopes, local, forces, data, prior
         move = np.linalg.solve(data + prior, downhill).reshape(self.unknowns.shape)
         self.fall, self.value = 0.0, before
         # Reweighting takes short steps, so a longer one is tried first.
@@ -207,8 +263,13 @@ class LightFit:
         The covariance is a sandwich. It asks how much patches of the tissue disagree about the light, so it holds
         whatever the texture is, and grows where the model does not fit.
         """
-        xp, grid, (slopes, local, forces, data, prior) = self._xp, self.scene.grid, self._last
-        patches = np.unique((grid.positions(self.likeness.host_nodes) // PATCH).astype(int), axis=0, return_inverse=True)[1]
+        if self._expansion is None:
+            self.step()
+        assert self._expansion is not None
+        xp, grid, (slopes, local, forces, data, prior) = self._xp, self.scene.grid, self._expansion
+        patches = np.unique(
+            (grid.positions(self.likeness.host_nodes) // objective.PATCH).astype(int), axis=0, return_inverse=True
+        )[1]
         members = xp.asarray(1.0 * (np.arange(patches.max() + 1)[:, None] == patches.reshape(-1)))
         pulls = to_host(members @ self.likeness.node_gradients(forces, local).reshape(len(local), -1))
         pulls -= pulls.mean(axis=0)

@@ -11,8 +11,6 @@ from __future__ import annotations
 from math import e, exp
 from typing import NamedTuple
 
-import numpy as np
-
 from qpat_gpu.backend import Array
 from qpat_gpu.solvers.lattice import Stencil
 from qpat_gpu.solvers.linear import LinearSolver
@@ -35,7 +33,10 @@ class Medium(NamedTuple):
 def _operator(scene: Scene, diffusion: Array, absorption: Array) -> tuple[LinearSolver, Array]:
     """The solver, and the conductance between each surface node and the light outside it."""
     xp, lattice = scene.backend.xp, scene.grid.lattice
-    escape, leak = scene.area / (scene.resistance + scene.surface_depth / diffusion[scene.surface]), xp.zeros(lattice.size)
+    escape, leak = (
+        scene.area / (scene.resistance + scene.surface_depth / diffusion[scene.surface]),
+        xp.zeros(lattice.size),
+    )
     leak[scene.surface] = escape
     weights = scene.faces * (diffusion + lattice.ahead(diffusion)) / 2
     return LinearSolver(Stencil(lattice, weights, scene.volume * absorption + leak, leak), scene.solver, True), escape
@@ -100,7 +101,10 @@ class ImpliedFluence:
     def light_toward(self, earlier: Array) -> Array:
         """The normal equations [matrix | right side] for the change in the light that brings the fluence closest to an earlier one."""
         scene, xp = self._scene, self._scene.backend.xp
-        sources, weight = xp.zeros((len(scene.modes), len(earlier))), (scene.trust[self._row] + 0.01 * scene.volume) / earlier
+        sources, weight = (
+            xp.zeros((len(scene.modes), len(earlier))),
+            (scene.trust[self._row] + 0.01 * scene.volume) / earlier,
+        )
         sources[:, scene.surface] = scene.modes * self._entering
         columns = self._solver.solve(sources, COLUMN_RTOL) * weight
         return columns @ xp.concatenate([columns, (weight * (earlier - self.solved))[None]]).T

@@ -28,9 +28,9 @@ class Weights(NamedTuple):
 
 
 class Likeness:
-    """Works on `nodes`, the visible tissue below the skin. With `labels`, only nodes of one region are paired."""
+    """Works on `nodes`, the visible tissue below the skin. Only nodes of one label are paired, and none of -1."""
 
-    def __init__(self, scene: Scene, trust: np.ndarray, labels: np.ndarray | None) -> None:
+    def __init__(self, scene: Scene, trust: np.ndarray, labels: np.ndarray) -> None:
         grid, lattice, upload = scene.grid, scene.grid.lattice, scene.backend.xp.asarray
         self._xp, visible = scene.backend.xp, trust > min(LEAST_TRUST, trust.max() / 2)
         deep = visible & (grid.depth > objective.SKIN_DEPTH)
@@ -41,7 +41,7 @@ class Likeness:
         for axis, (layers, spacing) in enumerate(zip(lattice.shape, lattice.spacing)):
             for lag in sorted({max(round(distance / spacing), 1) for distance in objective.PAIR_DISTANCES}):
                 other = np.where(index[axis] + lag < layers, nodes + lag * lattice.strides[axis], nodes)
-                alike = (other != nodes) & (True if labels is None else (labels[other] == labels[nodes]) & (labels[nodes] >= 0))
+                alike = (other != nodes) & (labels[other] == labels[nodes]) & (labels[nodes] >= 0)
                 partners.append(np.where(alike, number[other], -1))
         paired = np.array(partners) >= 0
         cell = prod(np.minimum(np.divide(lattice.spacing, objective.TEXTURE_LENGTH), 1))
@@ -53,9 +53,13 @@ class Likeness:
         direction, first = np.nonzero(paired)
         has_behind = np.zeros(paired.shape)
         behind[direction, np.array(partners)[paired]], has_behind[direction, np.array(partners)[paired]] = first, 1
-        self._behind, self._has_behind = upload(behind + len(nodes) * np.arange(len(paired))[:, None]), upload(has_behind)
+        self._behind, self._has_behind = (
+            upload(behind + len(nodes) * np.arange(len(paired))[:, None]),
+            upload(has_behind),
+        )
         self._noise: Array = None
-        self.scales2: Array = None
+        most = upload(np.square(objective.MOST_TEXTURE))[:, None, None]
+        self._most, self.scales2 = most, most + upload(np.zeros((len(paired), 1)))
         """(brightness and colour, directions, 1)"""
 
     def _squares(self, values: Array) -> tuple[Array, Array]:
@@ -70,8 +74,10 @@ class Likeness:
         """That a pair lies within one tissue, and the factor by which Student's tails lower its pull if it does."""
         xp, tails, (brightness, colour) = self._xp, objective.TEXTURE_TAILS, self._variances(images)
         stretch = 1 + (squares[0] / brightness + squares[1] / colour) / tails
-        narrower = (objective.EDGE[0] ** 2 / brightness) ** 0.5 * xp.maximum(objective.EDGE[1] ** 2 / colour, 1) ** (min(images - 1, 2) / 2)
-        return objective.ALIKE_ODDS * xp.maximum(narrower, 1) * stretch ** (-(tails + images) / 2), (1 + images / tails) / stretch
+        narrower = (objective.EDGE[0] ** 2 / brightness) ** 0.5 * xp.maximum(objective.EDGE[1] ** 2 / colour, 1) ** (
+            min(images - 1, 2) / 2
+        )
+        return xp.maximum(narrower, 1) * stretch ** (-(tails + images) / 2), (1 + images / tails) / stretch
 
     def at_nodes(self, pairs: Array) -> Array:
         """The sum over each node's pairs. A node is at most one other's partner in each direction, so this gathers."""
@@ -82,16 +88,19 @@ class Likeness:
         xp, images = self._xp, len(values)
         self._noise, squares = noise2 + noise2[self._partners], self._squares(values)
         each = xp.stack([squares[0], squares[1] / max(images - 1, 1)])
-        noise, least = xp.stack([self._noise / images, self._noise]), xp.asarray(np.square(objective.LEAST_TEXTURE))[:, None, None]
-        most = xp.asarray(np.square(objective.MOST_TEXTURE))[:, None, None]
-        self.scales2 = most + 0 * each[..., :1] if self.scales2 is None else self.scales2
+        noise, least = (
+            xp.stack([self._noise / images, self._noise]),
+            xp.asarray(np.square(objective.LEAST_TEXTURE))[:, None, None],
+        )
         for round_ in range(3):
             odds, pull = self._odds(squares, images)
             alike = self._count * odds / (1 + odds)
             if round_ < 2:
                 clear = alike / (self.scales2 + noise) ** 2
-                fitted = (clear * (pull * each - noise)).sum(axis=2, keepdims=True) / (clear.sum(axis=2, keepdims=True) + 1e-30)
-                self.scales2 = xp.minimum(xp.maximum(fitted, least), most)
+                fitted = (clear * (pull * each - noise)).sum(axis=2, keepdims=True) / (
+                    clear.sum(axis=2, keepdims=True) + 1e-30
+                )
+                self.scales2 = xp.minimum(xp.maximum(fitted, least), self._most)
         self._alike = alike
         return Weights(alike, *(alike * pull / variance for variance in self._variances(images)))
 

@@ -21,10 +21,9 @@ from qpat_gpu.validation import CENTIMETRES
 MOST_MODES = {2: 20, 3: 36}  # on the true surface; each border has a third as many
 SMALLEST_MODE = 0.004
 DARKEST = 5e-4  # of the image's bright level. Below it, the fluence is a difference of numbers too large to trust
-DIM = 4.0
-CLUT = 1.0
-RELIABLE = 5.0
-CLEAR = 2.0  # times the noise: where an image is this bright, it and the bulk count alike as the light's sink
+# In units of the noise: from where an image shows the tissue, and from where it can serve as the light's sink.
+CLEAR, RELIABLE = 2.0, 5.0
+CORRELATED = 2.0  # streaks and smooth noise do not average away, and count as white noise this many times larger
 
 
 class Layout(NamedTuple):
@@ -64,7 +63,11 @@ def _surface_modes(grid: CoarseGrid) -> tuple[np.ndarray, np.ndarray]:
         part = np.where(index[:, axis] == 0, 1 + 2 * axis, np.where(index[:, axis] == layers - 1, 2 + 2 * axis, part))
     modes, shares = [np.ones(len(surface))], [0.0]
     for number in np.unique(part):
-        sizes, most = (objective.BORDER_LIGHT, MOST_MODES[lattice.ndim] // 3) if number else (objective.UNKNOWN_LIGHT, MOST_MODES[lattice.ndim])
+        sizes, most = (
+            (objective.BORDER_LIGHT, MOST_MODES[lattice.ndim] // 3)
+            if number
+            else (objective.UNKNOWN_LIGHT, MOST_MODES[lattice.ndim])
+        )
         for mode in smooth_modes(grid.positions(surface[part == number]), sizes, most, SMALLEST_MODE):
             modes.append(np.zeros(len(surface)))
             modes[-1][part == number] = mode
@@ -137,7 +140,7 @@ def _clutter(grid: CoarseGrid, brightness: np.ndarray, inner: np.ndarray) -> np.
     smooth = _smoothed(grid, brightness, 1.0 * inner, 4.0)[:, inner]
     darkest = smooth.mean(axis=0) <= np.quantile(smooth.mean(axis=0), 0.5)
     ripple = (brightness[:, inner] - smooth)[:, darkest].std(axis=1)
-    return CLUT * ripple * (ripple.mean() > smooth[:, darkest].mean() / 2)
+    return CORRELATED * ripple * (ripple.mean() > smooth[:, darkest].mean() / 2)
 
 
 def _stated_light(measurement: Measurement, grid: CoarseGrid, modes: np.ndarray) -> np.ndarray:
@@ -156,22 +159,43 @@ def build_scene(problem: Problem) -> Scene:
     measurement, backend = problem.measurement, problem.model.backend
     grid, fine, centimetres = CoarseGrid.of(measurement), pressures(measurement), CENTIMETRES[measurement.length_unit]
     lattice, geometry, tissue = grid.lattice, grid.geometry, grid.tissue
-    unit = float(np.nanquantile(fine[:, grid.fine_mask][:, :: 1 + grid.fine.size // 20_000], 0.95)) or float(np.nanmax(fine))
+    unit = float(np.nanquantile(fine[:, grid.fine_mask][:, :: 1 + grid.fine.size // 20_000], 0.95)) or float(
+        np.nanmax(fine)
+    )
     present = grid.means(1.0 * np.isfinite(fine))
     fine = np.nan_to_num(fine) / unit
     means = grid.means(fine) / np.maximum(present, 1e-30)
     haze = find_haze(grid, means, (present > 0).all(axis=0))
     brightness = means - haze.level
-    sink = grid.gathered(fine - grid.fine.unflatten(grid.refined(haze.level, whole=True)) * (fine != 0)) / np.maximum(present, 1e-30)
+    sink = grid.gathered(fine - grid.fine.unflatten(grid.refined(haze.level, whole=True)) * (fine != 0)) / np.maximum(
+        present, 1e-30
+    )
     inner = tissue & (grid.depth > objective.SKIN_DEPTH)
     inner = inner if inner.sum() > tissue.sum() / 4 else tissue
-    additive = [estimate_noise(lattice.unflatten(np.where(inner & (p > 0), row, np.nan)))[1] for row, p in zip(brightness, present)]
-    noise = np.maximum(np.maximum(additive, haze.noise), DARKEST * np.quantile(abs(brightness[:, tissue]), 0.95, axis=1))
+    additive = [
+        estimate_noise(lattice.unflatten(np.where(inner & (p > 0), row, np.nan)))[1]
+        for row, p in zip(brightness, present)
+    ]
+    if problem.settings.additive_noise is not None:
+        additive = [
+            problem.settings.additive_noise / np.median(measurement.grueneisen) / unit / np.prod(grid.factors) ** 0.5
+        ] * len(fine)
+    noise = np.maximum(
+        np.maximum(additive, haze.noise), DARKEST * np.quantile(abs(brightness[:, tissue]), 0.95, axis=1)
+    )
     level = np.maximum(_smoothed(grid, brightness, tissue * (present > 0), 1.5), 0)
     noise = np.maximum(noise, _clutter(grid, brightness, inner))
-    trust, reliance = (level**4 / (level**4 + (ratio * noise[:, None]) ** 4) * (present > 0) * tissue for ratio in (CLEAR, RELIABLE))
+    trust, reliance = (
+        level**4 / (level**4 + (ratio * noise[:, None]) ** 4) * (present > 0) * tissue for ratio in (CLEAR, RELIABLE)
+    )
     samples = np.prod(np.minimum(np.divide(lattice.spacing, objective.TEXTURE_LENGTH), 1))
-    dim_weight = (1 - trust) * (grid.depth > objective.DEEP) * (present > 0) / (DIM * noise[:, None] ** 2 + (objective.UNSEEN_TISSUE * level) ** 2 / samples) / len(fine)
+    dim_weight = (
+        (1 - trust)
+        * (grid.depth > objective.SUPERFICIAL_DEPTH)
+        * (present > 0)
+        / ((CORRELATED * noise[:, None]) ** 2 + (objective.UNSEEN_TISSUE * level) ** 2 / samples)
+        / len(fine)
+    )
 
     modes, shares = _surface_modes(grid)
     first = len(modes) + haze.modes.shape[1]
@@ -193,7 +217,10 @@ def build_scene(problem: Problem) -> Scene:
     by_light[..., first_own:] = by_light[..., first_own:].mean(axis=0)
     start[:, layout.light] = by_light.reshape(len(start), -1)
 
-    upload, reflection = backend.xp.asarray, effective_reflection(optics.refractive_index if optics.boundary == "robin" else objective.WATER_COUPLED)
+    upload, reflection = (
+        backend.xp.asarray,
+        effective_reflection(optics.refractive_index if optics.boundary == "robin" else objective.WATER_COUPLED),
+    )
     volume = lattice.unflatten(geometry.volume.astype(float))
     faces = [volume / lattice.along(a, geometry.cell_lengths(a)) / h**2 for a, h in enumerate(lattice.spacing)]
     area = geometry.on_surface([facets.area for facets in geometry.facets])

@@ -1,0 +1,94 @@
+"""The values of regions as a whole. Each is the median of its nodes."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qpat_gpu import validation
+from qpat_gpu.blood.substances import Unmixing
+from qpat_gpu.result.table import Table
+
+if TYPE_CHECKING:
+    from qpat_gpu.result.record import Result
+
+PROBABILITY = 0.9
+CORRELATION_NODES = 4  # along each axis: smoothing and blur make this many nodes err together
+
+
+def interval_about(value: Any, spread: Any, probability: float, share: bool) -> tuple[Any, Any]:
+    """`spread` is the deviation of the logarithm, or of the value itself if that is a `share` between 0 and 1."""
+    reach = NormalDist().inv_cdf((1 + probability) / 2) * spread
+    if share:
+        return np.maximum(value - reach, 0), np.minimum(value + reach, 1)
+    return value * np.exp(-reach), value * np.exp(reach)
+
+
+def raw_saturation(result: Result) -> np.ndarray | None:
+    """Plain unmixing of the image into the two haemoglobins, with no correction for the light."""
+    images = np.nan_to_num(result.pressure, posinf=0, neginf=0).reshape(
+        np.size(result.wavelengths), -1, result.mask.size
+    )
+    energies = 1.0 if result.pulse_energy is None else result.pulse_energy[:, None]
+    share = Unmixing(result.wavelengths, result.length_unit)(images.sum(axis=1) / energies).get("oxygen_saturation")
+    return None if share is None else share.reshape(result.mask.shape)
+
+
+class _Region:
+    def __init__(self, inside: np.ndarray) -> None:
+        self._inside, self.nodes = inside, int(inside.sum())
+        self._samples = max(self.nodes / CORRELATION_NODES**inside.ndim, 1)
+
+    def values(self, maps: np.ndarray) -> np.ndarray:
+        return maps.reshape(-1, *self._inside.shape)[:, self._inside]
+
+    def median(self, maps: np.ndarray) -> np.ndarray:
+        return np.median(self.values(maps), axis=1)
+
+    def spread(self, whole: np.ndarray | None, shared: np.ndarray | None = None) -> np.ndarray | None:
+        """What the nodes share stays, and only the rest averages away. If that part is not known, all is shared."""
+        if whole is None:
+            return None
+        common2 = self.median(whole if shared is None else shared) ** 2
+        return np.sqrt(common2 + np.maximum(self.median(whole) ** 2 - common2, 0) / self._samples)
+
+
+def _columns(name: str, values: np.ndarray, spreads: np.ndarray | None, index: int = 0) -> dict[str, float | None]:
+    ends = (
+        [None, None]
+        if spreads is None
+        else list(map(float, interval_about(values[index], spreads[index], PROBABILITY, name == "oxygen_saturation")))
+    )
+    return {name: float(values[index]), f"{name}_low": ends[0], f"{name}_high": ends[1]}
+
+
+def region_table(result: Result, labels: Any, names: Any) -> Table:
+    labels, raw, table = validation.region_labels(labels, result.mask), raw_saturation(result), Table()
+    names = [] if names is None else list(names)
+    for label in np.unique(labels[result.mask & (labels > 0)]).tolist():
+        region, blood = _Region((labels == label) & result.mask), {}
+        spread = region.spread(result.absorption_uncertainty, result.absorption_shared_uncertainty)
+        if result.oxygen_saturation is not None and raw is not None:
+            doubt = region.spread(result.oxygen_saturation_uncertainty, result.oxygen_saturation_shared_uncertainty)
+            blood = _columns("oxygen_saturation", region.median(result.oxygen_saturation), doubt)
+            blood["raw_oxygen_saturation"] = float(region.median(raw)[0])
+            amount = region.median(result.concentrations["total_haemoglobin"])
+            blood |= _columns("total_haemoglobin", amount, None if spread is None else spread.mean(keepdims=True))
+        absorption, scattering = region.median(result.absorption), region.median(result.reduced_scattering)
+        scattering_spread, visibility = region.spread(result.diffusion_uncertainty), region.values(result.visibility)
+        for k, wavelength in enumerate([None] if result.wavelengths is None else result.wavelengths.tolist()):
+            name = names[label - 1] if label <= len(names) and names[label - 1] else f"region {label}"
+            row = {"label": label, "name": name, "wavelength": wavelength, "nodes": region.nodes}
+            row |= _columns("absorption", absorption, spread, k) | _columns(
+                "reduced_scattering", scattering, scattering_spread, k
+            )
+            seen = np.quantile(visibility[k], [0.5, 0.05, 0.95]).tolist()
+            table.append(
+                row
+                | blood
+                | dict(zip(("visibility", "visibility_low", "visibility_high"), seen))
+                | {"length_unit": result.length_unit}
+            )
+    return table

@@ -1,0 +1,72 @@
+"""Rows of values by name, and their CSV file."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from qpat_gpu.io.atomic import atomically
+from qpat_gpu.io.stored import FORMAT_VERSION
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return f"{value:.7g}" if isinstance(value, float) else value
+
+
+def write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+    stamped, text = [row | {"format_version": FORMAT_VERSION} for row in rows], io.StringIO()
+    columns = [name for name in dict.fromkeys(name for row in stamped for name in row) if name != "format_version"]
+    writer = csv.DictWriter(text, [*columns, "format_version"])
+    writer.writeheader()
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in stamped)
+    with atomically(path) as file:
+        file.write(text.getvalue().encode(errors="replace"))
+
+
+def _with_interval(row: dict[str, Any], name: str, layout: str = ".3g", factor: float = 1.0) -> str:
+    value, low, high = (row.get(name + ending) for ending in ("", "_low", "_high"))
+    if value is None:
+        return ""
+    return f"{factor * value:{layout}}" + (
+        "" if low is None or high is None else f" ({factor * low:{layout}} to {factor * high:{layout}})"
+    )
+
+
+def _aligned(lines: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in lines)
+
+
+class Table(list[dict[str, Any]]):
+    """One dictionary per region and wavelength, as `pandas.DataFrame` takes them. `print` lays them out."""
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a CSV file."""
+        write_csv(Path(path), self)
+
+    def layouts(self) -> list[list[list[str]]]:
+        """For people: the regions' blood if there is any, then their optics. Each has a header and its rows."""
+        blood = [["Region", "Nodes", "Saturation, %", "From the raw image", "Blood, % of volume"]]
+        for row in {row["label"]: row for row in self if "oxygen_saturation" in row}.values():
+            saturations = (
+                _with_interval(row, name, ".1f", 100) for name in ("oxygen_saturation", "raw_oxygen_saturation")
+            )
+            blood.append(
+                [row["name"], str(row["nodes"]), *saturations, _with_interval(row, "total_haemoglobin", factor=100)]
+            )
+        unit = self[0]["length_unit"] if self else ""
+        optics = [["Region", "nm", f"Absorption, 1/{unit}", f"Reduced scattering, 1/{unit}", "Visibility"]]
+        for row in self:
+            values = (_with_interval(row, name) for name in ("absorption", "reduced_scattering"))
+            optics.append([row["name"], _with_interval(row, "wavelength", "g"), *values, f"{row['visibility']:.2f}"])
+        return [lines for lines in (blood, optics) if len(lines) > 1]
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(_aligned, self.layouts()))
