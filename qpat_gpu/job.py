@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qpat_gpu import validation
+from qpat_gpu.backend import get_backend
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
 from qpat_gpu.io.maps import file_reference, read_map
 from qpat_gpu.io.measurements import gather, input_files, scan_of
-from qpat_gpu.io.selection import Selection
+from qpat_gpu.io.selection import Reading, Selection
 from qpat_gpu.io.writing import beside
 from qpat_gpu.measurement import Measurement
-from qpat_gpu.reconstruction import Interrupted, reconstruct
+from qpat_gpu.reconstruction import Interrupted, Watcher, reconstruct_frame
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result
-from qpat_gpu.settings import Settings
+from qpat_gpu.series import Series
+from qpat_gpu.settings import METHODS, Settings
+from qpat_gpu.signals import Signals
 
 STARTING_MAPS = ("initial_absorption", "initial_diffusion")
 
@@ -48,10 +52,9 @@ class Job:
         others = [*(path for path, _ in self._starting_maps().values()), *spectra, self.settings_file]
         return input_files([*self.files, *filter(None, others)], self.keys)
 
-    def read(self) -> tuple[Measurement, list[str]]:
-        """The measurement, and notes on how it was read."""
-        reading = gather(list(self.files), self.selection, self.keys)
-        return scan_of(reading, self.inputs), reading.notes
+    def read(self, want: str | None = None) -> tuple[Measurement | Signals, Reading]:
+        reading = gather(list(self.files), self.selection, self.keys, want)
+        return scan_of(reading, self.inputs), reading
 
     def settings(self) -> Settings:
         options = dict(self.options)
@@ -67,6 +70,7 @@ class Outputs:
     result: Path
     with_report: bool = True
     checkpoint_seconds: float = 30.0
+    with_table: bool = False
 
     @property
     def checkpoint(self) -> Path:
@@ -74,8 +78,8 @@ class Outputs:
 
     @property
     def files(self) -> list[Path]:
-        pictures = [beside(self.result, ending) for ending in (".png", ".html")]
-        return [self.result, *(pictures if self.with_report else [])]
+        endings = [".png", ".html"] * self.with_report + [".csv"] * self.with_table
+        return [self.result, *(beside(self.result, ending) for ending in endings)]
 
     def check(self, inputs: Iterable[Path]) -> None:
         refuse_overwriting([*self.files, self.checkpoint], inputs)
@@ -84,6 +88,8 @@ class Outputs:
 
     def write(self, result: Result, title: str, truth: dict[str, np.ndarray] | None = None) -> None:
         result.save(self.result)
+        if self.with_table:
+            result.table().save(self.files[-1])
         if self.with_report:
             save_picture(result, self.files[1], truth)
             save_report(result, self.files[2], title)
@@ -91,24 +97,26 @@ class Outputs:
 
 def run_job(
     job: Job,
-    measurement: Measurement,
+    scan: Measurement | Signals,
     settings: Settings,
     outputs: Outputs,
     resume: bool,
-    progress: Callable[[int, str, float], None] | None = None,
+    watcher: Watcher | None = None,
+    series: Series | None = None,
 ) -> Result:
     """Reconstruct and write. After Ctrl-C the best result so far is written, and the checkpoint stays."""
+    method, backend = validation.choice("method", job.method, METHODS), get_backend(job.backend, job.device)
     try:
-        result = reconstruct(
-            measurement,
-            job.method,
-            job.backend,
-            device=job.device,
-            settings=settings,
-            progress=progress,
-            checkpoint=outputs.checkpoint,
-            checkpoint_seconds=outputs.checkpoint_seconds,
-            resume=resume,
+        result = reconstruct_frame(
+            scan,
+            method,
+            backend,
+            settings,
+            series or Series(),
+            watcher,
+            outputs.checkpoint,
+            outputs.checkpoint_seconds,
+            resume,
         )
     except Interrupted as stop:
         stop.result.save(outputs.result)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,7 @@ class Provenance:
     warnings: tuple[str, ...] = ()
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     """The first image's signals as (detectors, time): "measured", and what the image leaves "unexplained"."""
+    outline_found: bool = False
 
 
 def checked_optics(
@@ -146,7 +147,10 @@ class Measurement:
         self._paint_drawings()
         if validation.text_of(self.mask) is not None:
             validation.choice("mask", self.mask, ["auto"])
-            self._set(mask=find_tissue(self.pressure.reshape(-1, *grid)))
+            self._set(
+                mask=find_tissue(self.pressure.reshape(-1, *grid)),
+                _provenance=replace(self._provenance, outline_found=True),
+            )
         if self.mask is not None:
             self._set(mask=validation.tissue_mask(self.mask, grid))
         if self.labels is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -16,11 +16,12 @@ from qpat_gpu.backend import Backend, get_backend
 from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.checkpoint import fingerprint, load_checkpoint, save_checkpoint
 from qpat_gpu.errors import InputError, QpatWarning
-from qpat_gpu.imaging.forming import Scan, form_frame
+from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.result.assembly import build_result
 from qpat_gpu.result.record import Result
+from qpat_gpu.series import Series
 from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
 from qpat_gpu.signals import Signals
 from qpat_gpu.tissue.auto import method as auto
@@ -32,19 +33,20 @@ from qpat_gpu.tissue.state import State
 Progress = Callable[[int, str, float], None]
 
 
-@dataclass
-class Series:
-    """What one frame leaves for the next: the scan's set-up, its outline and the method's last state."""
-
-    scan: Scan | None = None
-    state: State | None = None
-    shape: tuple[int, ...] = ()
+Watcher = Callable[[int, str, float, float], None]
+"""As `Progress`, and last the share of the present job that is done: forming the image, or fitting the tissue."""
 
 
 def _states(method: str, problem: Problem, state: State | None, earlier: State | None) -> Iterator[State]:
     if method == "auto":
         return auto.run(problem, state, earlier)
     return (sqh.run if method == "sqh" else fixed_point.run)(problem, state)
+
+
+def _share_done(method: str, state: State, settings: Settings) -> float:
+    left = settings.max_iterations - state.iterations
+    left = 0 if state.stop_reason else min(left, auto.steps_left(state)) if method == "auto" else left
+    return (state.iterations + 1) / (state.iterations + 1 + left)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -67,7 +69,7 @@ def reconstruct_frame(
     backend: Backend,
     settings: Settings,
     series: Series,
-    progress: Progress | None = None,
+    watcher: Watcher | None = None,
     checkpoint: Path | None = None,
     checkpoint_seconds: float = 30.0,
     resume: bool = False,
@@ -80,26 +82,29 @@ def reconstruct_frame(
     )
     if settings.shape == "labels" and scan.labels is None:
         raise InputError("--shape labels needs the regions: give --labels FILE.")
-    report = progress or (lambda *_: None)
+    report = watcher or (lambda *_: None)
     with backend.activated():
         if isinstance(scan, Signals):
             measurement, series.scan = form_frame(
-                scan, "model", backend, series.scan, lambda stage, done: report(0, stage, done)
+                scan, "model", backend, series.scan, lambda stage, done: report(0, stage, done, done)
             )
         else:
             measurement = scan
+        measurement = series.with_shared_outline(measurement)
         backend.require_memory(prod(measurement.grid), reconstruction_bytes_per_node(measurement), "A reconstruction")
         state = None
         if resume and checkpoint and checkpoint.exists():
             state, measurement = load_checkpoint(checkpoint, identity, measurement, method, settings, backend)
         problem, saved = prepare(measurement, settings, backend), time.monotonic()
-        earlier = series.state if series.shape == measurement.images.shape else None
+        earlier = series.start_for(measurement, backend)
         try:
             for state in _states(method, problem, state, earlier):  # noqa: B020
                 if checkpoint and state.stop_reason is None and time.monotonic() - saved >= checkpoint_seconds:
                     save_checkpoint(checkpoint, state, identity)
                     saved = time.monotonic()
-                report(state.iterations, state.stage, state.history["objective"][-1])
+                report(
+                    state.iterations, state.stage, state.history["objective"][-1], _share_done(method, state, settings)
+                )
         except KeyboardInterrupt:
             if state is None:
                 raise
@@ -107,7 +112,7 @@ def reconstruct_frame(
                 save_checkpoint(checkpoint, state, identity)
             raise Interrupted(build_result(measurement, problem, method, state, unmixing, identity)) from None
         assert state is not None
-        series.state, series.shape = state if state.converged else None, measurement.images.shape
+        series.remember(measurement, state)
         return build_result(measurement, problem, method, state, unmixing, identity)
 
 
@@ -143,16 +148,18 @@ def reconstruct(
     """Recover absorption and diffusion from images or signals, by "auto", "sqh" or "fixed-point".
 
     `options` are fields of `Settings`, and override `settings`. `progress(step, stage, objective)` is called after
-    each step; while an image is formed, with step 0 and the share that is done. The state is written to `checkpoint` every `checkpoint_seconds` and on Ctrl-C, which raises
-    `Interrupted`; `resume` goes on from that file if it exists. Each of the result's warnings is also a QpatWarning.
+    each step; while an image is formed, with step 0 and the share that is done. The state is written to `checkpoint`
+    every `checkpoint_seconds` and on Ctrl-C, which raises `Interrupted`; `resume` goes on from that file if it exists.
+    Each of the result's warnings is also a QpatWarning.
     """
     _require_scan(measurement)
     method, settings = _checked(method, settings, options)
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint's path.")
+    watcher = None if progress is None else lambda step, stage, value, _: progress(step, stage, value)
     path, chosen = None if checkpoint is None else Path(checkpoint), get_backend(backend, device)
     return _with_warnings(
-        reconstruct_frame(measurement, method, chosen, settings, Series(), progress, path, checkpoint_seconds, resume)
+        reconstruct_frame(measurement, method, chosen, settings, Series(), watcher, path, checkpoint_seconds, resume)
     )
 
 
@@ -168,11 +175,6 @@ def reconstruct_series(
     """Yield the result of each frame of one scan. They share the first's set-up, speed of sound and outline, and each
     starts from the last. Only one frame is held at a time, if `frames` reads them as they are asked for."""
     (method, settings), chosen, series = _checked(method, settings, options), get_backend(backend, device), Series()
-    mask = None
     for frame in frames:
         _require_scan(frame)
-        if isinstance(frame, Measurement) and mask is not None and mask.shape == frame.grid:
-            frame = replace(frame, mask=mask)
-        result = reconstruct_frame(frame, method, chosen, settings, series)
-        mask = result.mask
-        yield _with_warnings(result)
+        yield _with_warnings(reconstruct_frame(frame, method, chosen, settings, series))

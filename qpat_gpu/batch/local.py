@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from qpat_gpu.batch.items import Item, Row, run_item
+from qpat_gpu.batch.items import Item, Outcome, Queue, run_item
 
 THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+WINDOWS_WORKERS = 61
 DIED = "Its process died, most likely for lack of memory."
 
 
@@ -33,19 +35,30 @@ def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
             del os.environ[name]
 
 
-def run_locally(items: list[Item], workers: int) -> Iterator[tuple[int, Row]]:
-    """Yields each item's index and row as it ends."""
-    waiting = dict(enumerate(items))
-    while waiting:
-        with _pool(min(workers, len(waiting))) as pool:
-            futures = {pool.submit(run_item, item): index for index, item in waiting.items()}
-            for future in as_completed(futures):
-                if not isinstance(future.exception(), BrokenProcessPool):
-                    del waiting[futures[future]]
-                    yield futures[future], future.result()
+def most_workers(items: list[Item], workers: int) -> int:
+    """No more than there are chains of frames, or than Windows lets a pool have."""
+    chains = len(items) - len({item.after for item in items} - {None})
+    return min(workers, chains, WINDOWS_WORKERS if sys.platform == "win32" else workers)
+
+
+def run_locally(items: list[Item], workers: int) -> Iterator[tuple[int, Outcome]]:
+    """Yields each item's index and outcome as it ends."""
+    queue, workers = Queue(items), most_workers(items, workers)
+    while queue.ready:
+        running: dict[Future[Outcome], int] = {}
+        with _pool(workers) as pool, suppress(BrokenProcessPool):
+            while queue.ready:
+                # A series is finished before another is begun, so that few are held at a time.
+                idle = sorted(queue.ready.keys() - running.values())[: workers - len(running)]
+                running |= {pool.submit(run_item, items[index], queue.ready[index]): index for index in idle}
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    outcome, index = future.result(), running.pop(future)
+                    queue.end(index, outcome)
+                    yield index, outcome
         # One dead process breaks the whole pool. The items that were running go again alone, to find the cause.
-        for index in list(waiting)[:workers]:
-            item = waiting.pop(index)
+        for index in running.values():
             with _pool(1) as pool:
-                future = pool.submit(run_item, item)
-                yield index, item.failure(DIED) if future.exception() else future.result()
+                future = pool.submit(run_item, items[index], queue.ready[index])
+                outcome = items[index].failure(DIED, queue.ready[index]) if future.exception() else future.result()
+            queue.end(index, outcome)
+            yield index, outcome

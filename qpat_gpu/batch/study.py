@@ -1,38 +1,24 @@
-"""Run all the items, and keep the summary table up to date as they end."""
+"""Run all the items, and keep the summary and the time courses up to date as they end."""
 
 from __future__ import annotations
 
-import csv
-import io
+import time
 from collections.abc import Iterator
-from dataclasses import astuple, fields
-from pathlib import Path
+from dataclasses import asdict
+from typing import Any
 
 from qpat_gpu.backend import get_backend
 from qpat_gpu.batch.cluster import connect, run_on_cluster
-from qpat_gpu.batch.items import Row, plan_items
+from qpat_gpu.batch.items import SUMMARY, TIME_COURSES, Row, plan_items
 from qpat_gpu.batch.local import run_locally, usable_cores
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.atomic import atomically, refuse_overwriting
-from qpat_gpu.io.stored import FORMAT_VERSION
+from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.job import Job, Outputs
+from qpat_gpu.report.courses import save_time_courses
+from qpat_gpu.result.table import write_csv
 
-SUMMARY = "summary.csv"
 WORKER_BYTES = 4e9
-
-
-def _as_text(value: object) -> object:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-
-
-def write_summary(path: Path, rows: list[Row]) -> None:
-    text = io.StringIO()
-    table = csv.writer(text)
-    table.writerow([*(entry.name for entry in fields(Row)), "format_version"])
-    table.writerows([*map(_as_text, astuple(row)), FORMAT_VERSION] for row in rows)
-    with atomically(path) as file:
-        file.write(text.getvalue().encode(errors="replace"))
+REFRESH_SECONDS = 10  # of the time courses, which are long
 
 
 def _local_workers(job: Job) -> int:
@@ -45,19 +31,32 @@ def run_study(job: Job, template: Outputs, workers: int | None, scheduler: str |
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers must be at least 1, and counts local processes: leave it out with --scheduler.")
     job.settings()
-    items, summary = plan_items(job, template), template.result.with_name(SUMMARY)
+    items, names = plan_items(job, template), (f"{SUMMARY}.csv", f"{TIME_COURSES}.csv", f"{TIME_COURSES}.html")
+    summary, courses, page = map(template.result.with_name, names)
     template.check(())
     written = [path for item in items for path in (*item.outputs.files, item.outputs.checkpoint)]
-    refuse_overwriting([summary, *written], job.inputs)
+    refuse_overwriting([summary, courses, page, *written], job.inputs)
     ended = (
         run_on_cluster(items, connect(scheduler)) if scheduler else run_locally(items, workers or _local_workers(job))
     )
 
+    regions: dict[int, tuple[dict[str, Any], ...]] = {}
+
+    def write_courses() -> float:
+        if tidy := [values for index in sorted(regions) for values in regions[index]]:
+            write_csv(courses, tidy)
+            save_time_courses(tidy, page)
+        return time.monotonic()
+
     def rows() -> Iterator[Row]:
-        table: dict[int, Row] = {}
-        for index, row in ended:
-            table[index] = row
-            write_summary(summary, [table[k] for k in sorted(table)])
-            yield row
+        table, refreshed = {}, time.monotonic()
+        try:
+            for index, outcome in ended:
+                table[index], regions[index] = asdict(outcome.row), outcome.regions
+                write_csv(summary, [table[k] for k in sorted(table)])
+                refreshed = write_courses() if time.monotonic() - refreshed > REFRESH_SECONDS else refreshed
+                yield outcome.row
+        finally:
+            write_courses()
 
     return len(items), rows()

@@ -70,6 +70,14 @@ class Unmixing:
                 "Spread the wavelengths, or unmix fewer substances."
             )
 
+    def spectra(self, wet: bool) -> dict[str, list[float]]:
+        """What was fitted: each substance's absorption at the "wavelengths" in use, on top of an "offset"."""
+        offset = wet * USUAL_AMOUNTS["water"][0] * self._water
+        return dict(zip(self._names, self._table.T.tolist())) | {
+            "wavelengths": self._wavelengths.tolist(),
+            "offset": offset.tolist(),
+        }
+
     def _covered(self, maps: Array) -> Array:
         return array_module(maps).stack([maps[row] for row in self._rows])
 
@@ -93,7 +101,7 @@ class Unmixing:
     ) -> Array:
         """The saturation's standard deviation, to first order.
 
-        `colour` is that of each wavelength's log absorption, and `tilt` that of a power of the wavelength common to all.
+        `colour` is that of each wavelength's log absorption, and `tilt` that of a common power of the wavelength.
         """
         xp = array_module(absorption)
         oxygenated, deoxygenated = xp.asarray(np.linalg.pinv(self._table)[:2, :, None])

@@ -4,70 +4,109 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import qpat_gpu as qpat
-from qpat_gpu.batch.study import SUMMARY, run_study
+from qpat_gpu.backend import get_backend
+from qpat_gpu.batch.items import SUMMARY, TIME_COURSES
+from qpat_gpu.batch.study import run_study
 from qpat_gpu.cli.options import job_of
+from qpat_gpu.cli.progress import progress_bar
+from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
+from qpat_gpu.io.labels import read_labels
+from qpat_gpu.io.measurements import input_files
 from qpat_gpu.io.stored import stamped
 from qpat_gpu.io.writing import beside, write_arrays
 from qpat_gpu.job import Outputs, run_job
+from qpat_gpu.phantoms.anatomy import ORGANS
+from qpat_gpu.phantoms.errors import region_errors
+from qpat_gpu.reconstruction import reconstruct_frame
+from qpat_gpu.report.preview import save_preview
+from qpat_gpu.result.regions import leading_table
 from qpat_gpu.selfcheck.report import check_installation
+from qpat_gpu.series import Series
 
 
 def say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-@contextmanager
-def _progress(most_steps: int, quiet: bool = False) -> Iterator[Callable[[int, str, float], None]]:
-    from tqdm import tqdm
-
-    layout = "{desc:13} |{bar:20}| step {n} of at most {total_fmt} [{elapsed}]{postfix}"
-    with tqdm(desc="start", total=most_steps, bar_format=layout, disable=quiet, mininterval=0.2) as bar:
-
-        def show(step: int, stage: str, objective: float) -> None:
-            bar.set_description_str(stage, refresh=False)
-            bar.set_postfix_str(f"objective {objective:.4g}", refresh=False)
-            bar.update(step - bar.n)
-
-        yield show
-        bar.total = bar.n
+def _say_all(kind: str, messages: Iterable[str]) -> None:
+    for message in messages:
+        say(f"{kind}: {message}")
 
 
-def _tell(result: qpat.Result, written: list[Path]) -> None:
-    for message in result.warnings:
-        say(f"warning: {message}")
+def _tell(result: qpat.Result, written: list[Path], said: Collection[str] = ()) -> None:
+    _say_all("note", (note for note in result.notes if note not in said))
+    _say_all("warning", result.warnings)
     print(f"Stopped after {result.iterations} step(s): {result.stop_reason}.")
     print(f"Wrote {', '.join(map(str, written))}")
+    if result.labels is not None or result.oxygen_saturation is not None:
+        print(f"\n{leading_table(result)}\n\nBrackets hold 90% intervals.")
 
 
 def demo(arguments: Namespace) -> int:
-    outputs = Outputs(arguments.out)
+    method, on = arguments.method or "auto", {"backend": arguments.backend or "cpu", "device": arguments.device}
+    paper = arguments.paper or method != "auto"
+    outputs, title = Outputs(arguments.out, with_table=not paper), "Heart and lungs" if paper else "A simulated mouse"
     outputs.check(())
-    on = {"backend": arguments.backend or "cpu", "device": arguments.device}
-    say("Simulating the heart and lungs with 5% noise. The first run also compiles the kernels, for about a minute.")
-    simulation = qpat.simulate("paper2", noise=0.05, **on)
-    with _progress(qpat.Settings().max_iterations) as show:
-        result = qpat.reconstruct(simulation.measurement, arguments.method or "auto", progress=show, **on)
-    outputs.write(result, "Heart and lungs", simulation.truth)
+    say("Simulating the heart and lungs with 5% noise." if paper else "Simulating a ring scanner's signals of a mouse.")
+    simulation = qpat.simulate("paper2", noise=0.05, **on) if paper else qpat.simulate("mouse", signals=True, **on)
+    backend, truth = get_backend(on["backend"], on["device"]), simulation.truth
+    with progress_bar() as show:
+        result = reconstruct_frame(
+            simulation.signals or simulation.measurement, method, backend, qpat.Settings(), Series(), show
+        )
+    result = result if paper else replace(result, labels=truth["targets"], label_names=ORGANS)
+    outputs.write(result, title, truth)
     _tell(result, outputs.files)
-    errors = (qpat.percent_error(getattr(result, name), simulation.truth[name]) for name in ("absorption", "diffusion"))
-    print("Error: {:.2f}% in absorption, {:.2f}% in diffusion.".format(*errors))
+    if paper:
+        errors = (qpat.percent_error(getattr(result, name), truth[name]) for name in ("absorption", "diffusion"))
+        print("Error: {:.2f}% in absorption, {:.2f}% in diffusion.".format(*errors))
+    else:
+        print(
+            "Error in the regions: {:.1f}% in absorption, {:.1f} points in saturation.".format(
+                *region_errors(vars(result), truth)
+            )
+        )
+    return 0
+
+
+def image(arguments: Namespace) -> int:
+    job, picture = job_of(arguments), beside(arguments.out, ".png")
+    written = [arguments.out, *[picture] * (not arguments.no_report)]
+    refuse_overwriting(written, job.inputs)
+    check_writable(arguments.out)
+    (signals, reading), backend = job.read("signals"), get_backend(job.backend, job.device)
+    assert isinstance(signals, qpat.Signals)
+    _say_all("note", reading.notes)
+    with backend.activated(), progress_bar(arguments.quiet) as show:
+        formed = form_frame(signals, arguments.image_kind, backend, None, lambda stage, done: show(0, stage, 0, done))[
+            0
+        ]
+        show(0, "done", 0, 1)
+    qpat.save_measurement(formed, arguments.out)
+    if not arguments.no_report:
+        save_preview(formed, picture)
+    _say_all("note", (note for note in formed.notes if note not in reading.notes))
+    _say_all("warning", formed._provenance.warnings)
+    if arguments.image_kind == "backprojection":
+        say("warning: A backprojection is a quick look. It has lost the slow fading with depth: do not quantify it.")
+    print(f"{formed}, with sound at {formed.speed_of_sound:.1f} m/s.\nWrote {', '.join(map(str, written))}")
     return 0
 
 
 def simulate(arguments: Namespace) -> int:
     truth = beside(arguments.out, ".truth.npz")
     check_writable(arguments.out)
-    names = ("phantom", "cells", "noise", "seed", "additive_noise", "refinement", "device")
+    names = ("phantom", "cells", "noise", "seed", "additive_noise", "refinement", "device", "signals", "flawed")
     simulation = qpat.simulate(**{name: getattr(arguments, name) for name in names}, backend=arguments.backend or "cpu")
-    qpat.save_measurement(simulation.measurement, arguments.out)
+    qpat.save_measurement(simulation.signals or simulation.measurement, arguments.out)
     write_arrays(truth, stamped("truth", simulation.truth))
     print(f"Wrote {arguments.out}, {truth}")
     return 0
@@ -77,20 +116,20 @@ def reconstruct(arguments: Namespace) -> int:
     job = job_of(arguments)
     outputs = Outputs(arguments.out, not arguments.no_report, arguments.checkpoint_seconds)
     outputs.check(job.inputs)
-    measurement, notes = job.read()
-    settings = job.settings()
+    (scan, reading), settings = job.read(), job.settings()
+    outputs = replace(outputs, with_table=scan.labels is not None)
+    outputs.check(job.inputs)
     if arguments.resume and not outputs.checkpoint.exists():
-        notes.append(f"There is no checkpoint {outputs.checkpoint}, so this run starts from the beginning.")
-    for note in notes:
-        say(f"note: {note}")
+        say(f"note: There is no checkpoint {outputs.checkpoint}, so this run starts from the beginning.")
+    _say_all("note", reading.notes)
     try:
-        with _progress(settings.max_iterations, arguments.quiet) as show:
-            result = run_job(job, measurement, settings, outputs, arguments.resume, show)
+        with progress_bar(arguments.quiet) as show:
+            result = run_job(job, scan, settings, outputs, arguments.resume, show)
     except qpat.Interrupted as stop:
-        _tell(stop.result, [outputs.result])
+        _tell(stop.result, [outputs.result], reading.notes)
         say("That is the best result so far. Run the same command with --resume to go on.")
         return 1
-    _tell(result, outputs.files)
+    _tell(result, outputs.files, reading.notes)
     if result.oxygen_saturation is not None and (blood := result.concentrations["total_haemoglobin"]).any():
         print(f"Oxygen saturation, weighted by blood: {np.average(result.oxygen_saturation, weights=blood):.1%}.")
     return 0
@@ -108,16 +147,23 @@ def batch(arguments: Namespace) -> int:
         if row.status == "failed":
             tqdm.write(f"failed: {row.file}: {row.message}", sys.stderr)
     tally = ", ".join(f"{statuses.count(status)} {status}" for status in ("done", "skipped", "failed"))
-    print(f"{tally}. Warnings and errors are in {arguments.out / SUMMARY}")
+    print(f"{tally}. Warnings and errors are in {arguments.out / SUMMARY}.csv")
+    if statuses.count("failed") < count:
+        print(f"The regions' values are in {arguments.out / TIME_COURSES}.csv, and are plotted in the .html beside it.")
     return int("failed" in statuses)
 
 
 def report(arguments: Namespace) -> int:
     result = qpat.load_result(arguments.result)
     out = arguments.out or beside(arguments.result, ".html")
-    refuse_overwriting([out], [arguments.result])
+    written = [out, *[out.with_suffix(".csv")] * (arguments.labels is not None)]
+    refuse_overwriting(written, input_files([arguments.result], {"labels": arguments.labels}))
+    if arguments.labels is not None:
+        result = replace(result, **read_labels(arguments.labels, result))
+        result.table().save(written[1])
+        print(f"{result.table()}\n\nBrackets hold 90% intervals.")
     qpat.save_report(result, out, arguments.result.name)
-    print(f"Wrote {out}")
+    print(f"Wrote {', '.join(map(str, written))}")
     return 0
 
 

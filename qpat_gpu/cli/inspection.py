@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,24 @@ import numpy as np
 
 from qpat_gpu import validation
 from qpat_gpu.cli.options import SELECTION, job_of
-from qpat_gpu.io.measurements import gather, scan_of
+from qpat_gpu.drawing import Drawing
+from qpat_gpu.io.atomic import refuse_overwriting
+from qpat_gpu.io.measurements import INPUT_KEYS, gather, scan_of
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.selection import Reading
 from qpat_gpu.io.stored import kind_of
-from qpat_gpu.measurement import BACKGROUNDS, KEYS
+from qpat_gpu.measurement import BACKGROUNDS
+from qpat_gpu.report.preview import save_preview
 from qpat_gpu.result.record import load_result
 
 MOST_LISTED = 40
 
 
 def _describe(value: Any) -> str:
+    if isinstance(value, Drawing):
+        return f"drawn: {', '.join(value.names)}"
     array = np.squeeze(value)
-    if array.size <= 16:
+    if array.size <= 16 or array.dtype.kind in "SU":
         return " ".join(f"{item:g}" if array.dtype.kind == "f" else str(item) for item in array.flat)
     finite = array[np.isfinite(array)].astype(float)
     gaps = f", {array.size - finite.size} missing" if finite.size < array.size else ""
@@ -49,20 +55,20 @@ def _gaps(reading: Reading) -> Iterator[str]:
     known = {key for key, value in reading.values.items() if value is not None}
     if "illumination" not in known:
         yield "The light will be estimated from the image. If you know it, give --light or --illumination."
-    unscaled = "illumination" not in known or validation.word(reading.values.get("calibrated")) in (
-        "false",
-        "0",
-    )
+    unscaled = "illumination" not in known or validation.word(reading.values.get("calibrated")) in ("false", "0")
     if unscaled and not known & set(BACKGROUNDS):
         yield "Nothing fixes the scale, so a typical scattering will be assumed: give --background-scattering."
-    if "mask" not in known:
+    if "signals" in known:
+        if "speed_of_sound" not in known:
+            yield "The speed of sound will be found from the signals. --speed-of-sound holds it."
+    elif "mask" not in known:
         yield "The whole image is taken as tissue. If there is water round it, give --mask auto or --mask FILE."
 
 
 def _given_flags(arguments: Namespace) -> list[str]:
     words = []
-    for name in ("settings", *SELECTION, *KEYS[1:], "light"):
-        value = getattr(arguments, name)
+    for name in ("settings", *SELECTION, *INPUT_KEYS, "light"):
+        value = getattr(arguments, name, None)
         for values in [] if value is None else [[one] for one in value] if name == "light" else [np.ravel(value)]:
             words += ["--" + name.replace("_", "-"), *map(str, values)]
     return words
@@ -78,12 +84,18 @@ def inspect(arguments: Namespace) -> int:
         return 0
     reading = gather(list(job.files), job.selection, job.keys)
     print(f"\nRead as: {reading.layout}")
-    for key in (key for key in KEYS if reading.values.get(key) is not None):
+    for key in (key for key in ("pressure", "signals", *INPUT_KEYS) if reading.values.get(key) is not None):
         print(f"  {key:24} {_describe(reading.values[key])}")
     print(*(f"note: {note}\n" for note in reading.notes), sep="", end="")
     print("\nMissing:", *([f"  {line}" for line in _gaps(reading)] or ["  nothing"]), sep="\n")
     if not reading.missing:
         print(f"\n{scan_of(reading)}")
+    if arguments.picture:
+        refuse_overwriting([arguments.picture], job.inputs)
+        # A picture helps most before all is known: it needs neither the true spacing nor a choice of frame.
+        drawn = {"spacing": 1.0} if "pressure" in reading.values and reading.values.get("spacing") is None else {}
+        save_preview(scan_of(replace(reading, values=reading.values | drawn, missing={})), arguments.picture, not drawn)
+        print(f"Wrote {arguments.picture}")
     command = shlex.join(["qpat", "reconstruct", *map(str, job.files), *_given_flags(arguments)])
     print("\nNext:\n ", command, *reading.missing, "--out result.npz")
     return 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from argparse import ArgumentParser
@@ -12,6 +13,7 @@ from typing import Any
 from qpat_gpu.cli import commands, inspection, options
 from qpat_gpu.errors import BackendError, InputError, QpatError, QpatWarning, TooLargeError
 from qpat_gpu.io.writing import WRITERS
+from qpat_gpu.measurement import IMAGE_METHODS
 from qpat_gpu.phantoms.catalogue import PHANTOMS
 from qpat_gpu.version import __version__
 
@@ -25,24 +27,39 @@ def build_parser() -> ArgumentParser:
         # An abbreviation would stop working once a later release adds a flag that starts the same.
         sub = subparsers.add_parser(name, help=summary, description=summary, usage=usage, allow_abbrev=False)
         sub.set_defaults(run=run)
+        # Before Python 3.13, -1e-3 and -12mm would be taken for flags.
+        sub._negative_number_matcher = re.compile(r"-\.?\d")
         return sub
 
-    sub = command("demo", commands.demo, "simulate the paper's heart and lungs, reconstruct them and draw the result")
+    sub = command("demo", commands.demo, "simulate a scan of a mouse, and turn it into a report and a table")
+    sub.add_argument("--paper", action="store_true", help="take the paper's heart and lungs; so do its methods")
     sub.add_argument("--out", type=Path, default=Path("qpat_demo.npz"), help="default: qpat_demo.npz")
     options.add_method(sub)
 
-    sub = command("simulate", commands.simulate, "write a phantom's images, and its true maps beside them")
+    sub = command("simulate", commands.simulate, "write a phantom's images or signals, and its true maps beside them")
     sub.add_argument("phantom", metavar="PHANTOM", help=", ".join(PHANTOMS))
     sub.add_argument("--out", type=Path, required=True)
     sub.add_argument("--cells", type=int, help="along the longest side")
     sub.add_argument("--noise", type=float, help="as a share of each value")
     sub.add_argument("--additive-noise", type=float, help="as a share of the peak")
-    sub.add_argument("--refinement", type=int, help="how many times finer the light is solved (default: 4, in 3D 2)")
+    sub.add_argument("--refinement", type=int, help="how many times finer the light is solved (default: 2 to 4)")
+    sub.add_argument("--signals", action="store_true", help="write what detectors would record")
+    sub.add_argument(
+        "--flawed", action="store_true", help="blur and haze in an image; drift and bad channels in signals"
+    )
     sub.add_argument("--seed", type=int, default=0, help="of the noise and of a random phantom")
     options.add_backend(sub)
 
+    sub = command("image", commands.image, "form an image from signals", "%(prog)s FILE --out IMAGE [options]")
+    sub.add_argument("--out", type=Path, required=True, help="a measurement file; a PNG goes beside it")
+    sub.add_argument("--method", choices=IMAGE_METHODS, dest="image_kind", default="model", help="default: model")
+    sub.add_argument("--no-report", action="store_true", help="write no PNG")
+    sub.add_argument("--quiet", action="store_true", help="show no progress")
+    options.add_backend(sub)
+    options.add_reading(sub)
+
     usage = "%(prog)s FILE... --out RESULT [options]"
-    sub = command("reconstruct", commands.reconstruct, "recover the maps from one measurement", usage)
+    sub = command("reconstruct", commands.reconstruct, "recover the maps from images or signals", usage)
     sub.add_argument(
         "--out", type=Path, required=True, help=f"ends in {', '.join(WRITERS)}; a PNG and a report go beside it"
     )
@@ -52,6 +69,7 @@ def build_parser() -> ArgumentParser:
     sub = command(
         "inspect", inspection.inspect, "show what a file holds and how it will be read", "%(prog)s FILE... [options]"
     )
+    sub.add_argument("--picture", type=Path, metavar="PNG", help="draw the file as it is read")
     options.add_reading(sub)
 
     sub = command("batch", commands.batch, "reconstruct each file and frame", "%(prog)s FILE... --out FOLDER [options]")
@@ -66,6 +84,9 @@ def build_parser() -> ArgumentParser:
     sub = command("report", commands.report, "write the HTML report of a saved result")
     sub.add_argument("result", type=Path, metavar="RESULT")
     sub.add_argument("--out", type=Path, help="default: beside the result")
+    sub.add_argument(
+        "--labels", metavar="FILE", help="regions, for a table that is printed and saved beside the report"
+    )
 
     options.add_backend(command("check", commands.check, "test this installation, and print a report"))
     return parser

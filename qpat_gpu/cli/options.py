@@ -11,11 +11,14 @@ from typing import Any
 from qpat_gpu.backend import BACKENDS
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.text import read_text
-from qpat_gpu.io.maps import MAPS, file_reference
+from qpat_gpu.io.maps import file_reference
+from qpat_gpu.io.measurements import FILE_KEYS, INPUT_KEYS
 from qpat_gpu.io.selection import Selection
 from qpat_gpu.job import Job
-from qpat_gpu.measurement import BACKGROUNDS, KEYS
+from qpat_gpu.light.patterns import TOPS
+from qpat_gpu.measurement import BACKGROUNDS
 from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
+from qpat_gpu.signals import ACOUSTIC_MODELS
 
 SELECTION = tuple(entry.name for entry in fields(Selection))
 RUN = ("method", "backend", "device")
@@ -55,29 +58,67 @@ def add_reading(parser: ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
     parser.add_argument("--settings", type=Path, metavar="TOML", help="a file of these options; flags override it")
     add = parser.add_argument_group("reading the file").add_argument
-    add("--variable", metavar="NAME", help="the image to read")
-    add("--axes", metavar="ORDER", help="its axes, such as xyl: x, y, z, l (lights), w (wavelengths), f (frames)")
+    add("--variable", metavar="NAME", help="the image or the signals to read")
+    add(
+        "--axes",
+        metavar="ORDER",
+        help="its axes, such as xyl: x, y, z, l (lights), w (wavelengths), f (frames); of signals, d (detectors) and t",
+    )
     add("--frame", type=int, metavar="N", help="which frame, counted from 0")
+    add("--average", type=int, metavar="N", help="take the mean of every N frames as one")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in text, where it is in doubt")
-    add = parser.add_argument_group("the measurement; each overrides the file").add_argument
-    add("--spacing", nargs="+", type=float, metavar="H", help="between nodes: one value, or one per axis")
+    add = parser.add_argument_group(
+        "the measurement; each overrides the file, and may carry a unit, as 0.2mm or 10/cm do"
+    ).add_argument
+    add("--spacing", nargs="+", type=number_or_text, metavar="H", help="between nodes: one value, or one per axis")
+    add("--origin", nargs="+", type=number_or_text, metavar="X", help="where the first node lies")
+    add("--top", choices=tuple(TOPS), help="the face at the top of pictures (default: as the file's format has it)")
     add("--length-unit", metavar="UNIT", help="cm, mm, um or m, for every length and coefficient (default: cm)")
     add("--wavelengths", nargs="+", type=float, metavar="NM")
+    add("--pulse-energy", nargs="+", type=float, metavar="E", help="relative, one per wavelength")
     add("--illumination", metavar="FILE", help="the lights as arrays; FILE:VARIABLE picks one variable")
-    add("--light", action="append", help="once per light: all, a face such as y-, or y-,width=W,centre=C,strength=S")
+    add(
+        "--light",
+        action="append",
+        help="once per light: all, top, a face such as y-, or top,width=W,centre=C,strength=S",
+    )
     add("--boundary", choices=("dirichlet", "robin"), help="the light is the surface's fluence, or enters through it")
     add("--refractive-index", type=float, metavar="N", help="of the tissue relative to its surroundings")
     add("--mask", metavar="FILE|auto", help="where the tissue is")
+    add("--labels", metavar="FILE", help="regions, for a table of their values")
+    add("--label-names", nargs="+", metavar="NAME", help="of regions 1, 2 and so on")
     add("--grueneisen", type=number_or_text, metavar="VALUE|FILE")
-    add("--transverse-decay", type=float, metavar="B", help="of the light out of a 2D slice")
+    add("--transverse-decay", type=number_or_text, metavar="B", help="of the light out of a 2D slice")
+    add("--beam-height", type=number_or_text, metavar="H", help="the light's full width at half maximum across a slice")
+    add(
+        "--scattering-slope", type=float, metavar="B", help="scattering falls as wavelength^-B from its value at 800 nm"
+    )
     for name in BACKGROUNDS:
-        add(_flag(name), nargs="+", type=float, metavar="VALUE", help="of the bulk: one value, or one per wavelength")
+        add(
+            _flag(name),
+            nargs="+",
+            type=number_or_text,
+            metavar="VALUE",
+            help="of the bulk: one value, or one per wavelength",
+        )
     for name, meaning in (
         ("collimated", "the light enters as a beam"),
         ("calibrated", "the pressure's scale is known"),
     ):
         add(_flag(name), nargs="?", const="true", choices=("true", "false"), type=str.lower, help=meaning)
         add(_flag(f"no_{name}"), dest=name, action="store_const", const="false", help=f"the same as --{name} false")
+    add = parser.add_argument_group("signals; each overrides the file").add_argument
+    add("--detectors", metavar="FILE|WORDS", help="positions, a scanner's name, arc,radius=R,angle=A or line,pitch=P")
+    add("--sampling-rate", type=float, metavar="HZ")
+    add("--delay", type=float, metavar="S", help="from the laser's pulse to the first sample, in seconds")
+    add("--speed-of-sound", type=float, metavar="C", help="in m/s (default: found from the signals)")
+    add("--speed-guess", type=float, metavar="C", help="near which the speed of sound is looked for")
+    add("--coupling-speed", type=float, metavar="C", help="of the medium between the detectors and the tissue")
+    add("--detector-response", metavar="FILE", help="two columns: the frequency in Hz, and the amplitude")
+    add("--impulse-response", metavar="FILE", help="the same in time, centred on its middle sample")
+    add("--acoustic-model", choices=ACOUSTIC_MODELS, help="sources are thin across the image, or long (default: found)")
+    add("--grid", nargs="+", type=int, metavar="N", help="nodes along each axis (default: enough for the sample)")
+    add("--field-of-view", nargs="+", type=float, metavar="X", help="the low and the high end of each axis")
 
 
 def add_settings(parser: ArgumentParser) -> None:
@@ -98,8 +139,8 @@ def _from_toml(path: Path) -> dict[str, Any]:
     tables = [value for value in document.values() if isinstance(value, dict)]
     entries = [entry for table in (document, *tables) for entry in table.items() if not isinstance(entry[1], dict)]
     values = {name.strip().lower().replace("-", "_"): value for name, value in entries}
-    refuse_unknown(values, (*SELECTION, *RUN, *KEYS[1:], "light", *SETTING_NAMES), f"option in {path}:")
-    for name in values.keys() & {*MAPS, "initial_absorption", "initial_diffusion"}:
+    refuse_unknown(values, (*SELECTION, *RUN, *INPUT_KEYS, "light", *SETTING_NAMES), f"option in {path}:")
+    for name in values.keys() & {*FILE_KEYS, "initial_absorption", "initial_diffusion"}:
         reference = file_reference(str(path.parent / values[name])) if isinstance(values[name], str) else None
         if reference and reference[0].is_file():
             values[name] = str(path.parent / values[name])
@@ -122,7 +163,7 @@ def job_of(arguments: Namespace) -> Job:
     return Job(
         files=tuple(arguments.files),
         selection=Selection(**among(SELECTION)),
-        keys=among(KEYS),
+        keys=among(INPUT_KEYS),
         options=among(SETTING_NAMES),
         settings_file=arguments.settings,
         **among(RUN),

@@ -40,7 +40,6 @@ class Scan:
     sample: Box | None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    mask: np.ndarray | None = None
 
 
 def _calibrated(recording: Recording, quick: bool, backend: Backend) -> Scan:
@@ -104,7 +103,7 @@ def _outline(images: np.ndarray, probe: tuple[int, int] | None, notes: list[str]
 def form_frame(
     signals: Signals, method: str, backend: Backend, scan: Scan | None = None, progress: Progress | None = None
 ) -> tuple[Measurement, Scan]:
-    """`scan` is an earlier frame's, whose set-up, speed, grid and outline then serve again."""
+    """`scan` is an earlier frame's, whose set-up, speed and grid then serve again."""
     recording, progress = clean(signals), progress or (lambda *_: None)
     progress("speed of sound", 0.0)
     scan = scan or _calibrated(recording, method == "backprojection", backend)
@@ -130,9 +129,8 @@ def form_frame(
         raise InputError("An image comes out empty: no signal of it reaches the grid. Check --origin and --spacing.")
     keys: dict[str, Any] = {name: value for name in KEYS if (value := getattr(signals, name, None)) is not None}
     # A backprojection has no inside to outline, and stays quick.
-    if method == "model" and (signals.mask is None or validation.text_of(signals.mask) == "auto"):
-        scan = scan if scan.mask is not None else replace(scan, mask=_outline(images, probe, notes))
-        keys["mask"] = scan.mask
+    if outlined := method == "model" and (signals.mask is None or validation.text_of(signals.mask) == "auto"):
+        keys["mask"] = _outline(images, probe, notes)
     elif validation.text_of(signals.mask):
         del keys["mask"]
     pressure = images.reshape(*signals.signals.shape[:2], *scan.grid.shape)
@@ -144,7 +142,7 @@ def form_frame(
         "speed_of_sound": scan.setup.speed,
         "image_method": method,
     }
-    provenance = Provenance(tuple(notes), tuple(warnings), traces)
+    provenance = Provenance(tuple(notes), tuple(warnings), traces, outlined)
     return Measurement(**keys, _files=signals._files, _provenance=provenance), scan
 
 

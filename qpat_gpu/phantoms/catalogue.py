@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from qpat_gpu import validation
+from qpat_gpu.phantoms.anatomy import ANATOMIES
 from qpat_gpu.phantoms.layered import layered
 from qpat_gpu.phantoms.paper import paper_phantom
 from qpat_gpu.phantoms.random_media import KINDS
 from qpat_gpu.phantoms.shapes import Phantom
 
 _PAPER = {f"paper{case}": (case, 2) for case in range(1, 6)} | {f"paper{case}-3d": (case, 3) for case in range(1, 4)}
-_RANDOM = {**KINDS, "layered": layered}
+_RANDOM = {**KINDS, "layered": layered, **ANATOMIES}
 PHANTOMS = (*_PAPER, *_RANDOM)
 
 

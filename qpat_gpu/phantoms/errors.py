@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 
@@ -28,3 +31,18 @@ def paper_psnr(result: np.ndarray, truth: np.ndarray, mask: np.ndarray | None = 
     error, truth = _pair(result, truth, mask)
     with np.errstate(divide="ignore"):
         return float(10 * np.log10(truth.max() / np.sum(error**2)))
+
+
+def target_medians(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """(targets, wavelengths), or (targets,) of a single map."""
+    return np.array([np.median(values[..., targets == label], axis=-1) for label in np.unique(targets[targets > 0])])
+
+
+def region_errors(maps: Mapping[str, Any], truth: Mapping[str, np.ndarray]) -> tuple[float, float]:
+    """The mean error of the targets' medians: in percent for absorption, in points for saturation (NaN if none)."""
+
+    def medians(name: str) -> list[np.ndarray]:
+        return [target_medians(source[name], truth["targets"]) for source in (maps, truth)]
+
+    points = np.subtract(*medians("oxygen_saturation")) if "oxygen_saturation" in truth else np.nan
+    return float(100 * np.mean(abs(np.divide(*medians("absorption")) - 1))), float(100 * np.mean(np.abs(points)))

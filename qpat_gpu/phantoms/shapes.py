@@ -69,3 +69,8 @@ class Phantom:
     """The scanner's point spread in nodes. It blurs the images and the truth alike."""
     extras: dict[str, Region] = field(default_factory=dict)
     """Further true maps, such as the oxygen saturation."""
+    lifelike: bool = False
+    """A node holds the mean over its cell, and the measurement states neither the light nor how it enters."""
+    crop: tuple[float, ...] | None = None
+    """The half sides of the part that is imaged."""
+    detectors: str | None = None

@@ -9,28 +9,53 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu import validation
+from qpat_gpu.acoustics.grid import Grid
 from qpat_gpu.backend import get_backend
 from qpat_gpu.errors import InputError
 from qpat_gpu.fluence import solve_bytes_per_node, solve_fluence
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.phantoms.catalogue import find_phantom
+from qpat_gpu.phantoms.scanner import hazy, record, worn
 from qpat_gpu.phantoms.shapes import Phantom
+from qpat_gpu.signals import Signals
 
 _OPTICS = ("boundary", "refractive_index", "collimated", "transverse_decay")
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A measurement, and the true maps: `absorption`, `diffusion` and whatever else the phantom defines."""
+    """A measurement, and the true maps: `absorption`, `diffusion` and whatever else the phantom defines.
+
+    `signals` are what detectors record of the same tissue, if they were asked for.
+    """
 
     measurement: Measurement
     truth: dict[str, np.ndarray]
+    signals: Signals | None = None
 
 
 def _blurred(values: np.ndarray, width: float, ndim: int) -> np.ndarray:
     from scipy import ndimage
 
     return ndimage.gaussian_filter(values, width, mode="nearest", axes=range(-ndim, 0)) if width else values
+
+
+def _fluence(beam_height: float | None, *arguments: Any, **optics: Any) -> np.ndarray:
+    """Under a Gaussian beam it is the mean of slices whose transverse decay is normally distributed."""
+    if beam_height is None:
+        return solve_fluence(*arguments, rtol=1e-9, **optics)
+    places, weights = (values[3:] for values in np.polynomial.hermite_e.hermegauss(6))
+    slices = [solve_fluence(*arguments, rtol=1e-9, transverse_decay=2.355 * x / beam_height, **optics) for x in places]
+    return np.average(slices, 0, weights)
+
+
+def _cell_means(values: np.ndarray, step: int, ndim: int) -> np.ndarray:
+    from scipy import ndimage
+
+    weights = np.convolve(np.ones(step), np.ones(2 - step % 2))
+    for axis in range(-ndim, 0):
+        values = ndimage.convolve1d(values, weights / weights.sum(), axis, mode="nearest")
+    return values
 
 
 def simulate(
@@ -43,11 +68,15 @@ def simulate(
     refinement: int | None = None,
     backend: str = "cpu",
     device: int | None = None,
+    signals: bool = False,
+    flawed: bool = False,
 ) -> Simulation:
     """Simulate `phantom` with `cells` cells along its longest side; what is left out takes the phantom's default.
 
-    The light is solved on a grid `refinement` times finer (4 in 2D, 2 in 3D) and sampled. Each value is multiplied by
-    1 + `noise` times a standard normal, and gains `additive_noise` times the images' peak times another.
+    The light is solved on a grid `refinement` times finer (4 in 2D, 3 for an anatomy, 2 in 3D). Each value is
+    multiplied by 1 + `noise` times a standard normal, and gains `additive_noise` times the images' peak times another.
+    With `signals`, detectors listen to that finer grid. If `flawed`, the image is blurred and hazy, and the signals
+    drift and have bad channels.
     """
     rng = np.random.default_rng(int(validation.positive_number("seed", seed, zero_allowed=True)))
     phantom = find_phantom(phantom, rng) if isinstance(phantom, str) else phantom
@@ -56,7 +85,8 @@ def simulate(
     cells = phantom.cells if cells is None else cells
     if cells < 4:
         raise InputError(f"cells must be at least 4; found {cells}.")
-    step = int(validation.positive_number("refinement", (4 if ndim == 2 else 2) if refinement is None else refinement))
+    usual_step = 3 if phantom.lifelike else 4 if ndim == 2 else 2
+    step = int(validation.positive_number("refinement", usual_step if refinement is None else refinement))
     relative = validation.positive_number("noise", phantom.noise if noise is None else noise, zero_allowed=True)
     additive = phantom.additive_noise if additive_noise is None else additive_noise
     additive = validation.positive_number("additive_noise", additive, zero_allowed=True)
@@ -70,22 +100,52 @@ def simulate(
     lights, tissue = phantom.lights(points), phantom.tissue(points) if phantom.tissue else None
     optics = {key: phantom.known[key] for key in _OPTICS if key in phantom.known}
     optics |= {"mask": tissue, "face_mean": phantom.face_mean, "backend": backend, "device": device}
-    sample: Any = (..., *[slice(None, None, step)] * ndim)
+    margins = np.rint(counts * (1 - np.divide(phantom.crop or phantom.half_sides, phantom.half_sides)) / 2).astype(int)
+    sample: Any = (
+        ...,
+        *(slice(margin * step, (count - margin) * step + 1, step) for margin, count in zip(margins, counts)),
+    )
     images = [
-        (mu * solve_fluence(mu, d, lights, sides / counts / step, rtol=1e-9, **optics))[sample]
+        mu * _fluence(phantom.known.get("beam_height"), mu, d, lights, sides / counts / step, **optics)
         for mu, d in zip(absorption.reshape(-1, *points[0].shape), diffusion.reshape(-1, *points[0].shape))
     ]
-    clean = _blurred(np.stack(images) if absorption.ndim > ndim else images[0], phantom.blur, ndim)
-    clean = clean * phantom.known.get("grueneisen", 1.0)
+    fine = np.stack(images) if absorption.ndim > ndim else images[0]
+
+    def imaged(values: np.ndarray) -> np.ndarray:
+        return _blurred(
+            (_cell_means(values, step, ndim) if phantom.lifelike else values)[sample].copy(), phantom.blur, ndim
+        )
+
+    clean = imaged(fine) * phantom.known.get("grueneisen", 1.0)
     pressure = clean * (1 + relative * rng.standard_normal(clean.shape))
     pressure += additive * clean.max() * rng.standard_normal(clean.shape)
 
     truth = {
-        "absorption": _blurred(absorption[sample].copy(), phantom.blur, ndim),
-        "diffusion": _blurred(diffusion[sample].copy(), phantom.blur, ndim),
-        **{name: extra(points)[sample].copy() for name, extra in phantom.extras.items()},
+        "absorption": imaged(absorption * tissue if phantom.lifelike else absorption),
+        "diffusion": imaged(diffusion),
     }
+    truth |= {name: extra(points)[sample].copy() for name, extra in phantom.extras.items()}
     if tissue is not None:
         truth["mask"] = tissue[sample].copy()
-    known = {"illumination": lights[sample].copy(), "mask": truth.get("mask"), **phantom.known}
-    return Simulation(Measurement(pressure, sides / counts, **known), truth)
+    known = {
+        "illumination": lights[sample].copy(),
+        "mask": truth.get("mask"),
+        "spacing": sides / counts,
+        **phantom.known,
+    }
+    if phantom.lifelike:
+        known = {key: value for key, value in known.items() if key not in ("illumination", *_OPTICS)}
+        known["top"] = "y-" if phantom.crop else None
+    measurement = Measurement(hazy(pressure, ndim, rng) if flawed else pressure, **known)
+    if not signals:
+        return Simulation(measurement, truth)
+    metres, speed = validation.CENTIMETRES[measurement.length_unit] / 100, rng.uniform(1480, 1560)
+    grid = Grid(points[0].shape, metres * sides / counts / step, -metres * sides / 2)
+    recorded = record(fine, grid, phantom.detectors, speed, get_backend(backend, device), rng)
+    recorded |= {"signals": worn(recorded["signals"], rng), "speed_guess": speed + 15} if flawed else {}
+    recorded |= {"grid": measurement.grid, "origin": sides * (margins / counts - 0.5), "calibrated": False}
+    recorded |= {
+        "detectors": recorded["detectors"] / (100 * metres),
+        "mask": None if phantom.lifelike else known["mask"],
+    }
+    return Simulation(measurement, truth | {"speed_of_sound": np.array(speed)}, Signals(**known | recorded))

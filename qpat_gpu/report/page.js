@@ -1,63 +1,78 @@
-"use strict";
-// Maps arrive as one byte per node, shaped (wavelengths, lights, x, y, z).
-const data = JSON.parse(document.getElementById("data").textContent);
-const OUTSIDE = 255;
-const [, lights, ...grid] = data.panels[0].shape;
-const view = { wavelength: 0, light: 0, normal: 2, slice: data.start[2] ?? 0 };
+const shown = Object.values(panels).filter((panel) => panel.title);
+const leading = [panels.saturation ?? panels.pressure, panels.absorption];
+let labels = null;
+let picked = data.start.reduce((node, k, axis) => node + k * strides[axis], 0);
 
-const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-const short = (value) => String(Number(value.toPrecision(3)));
-const plane = () => [0, 1, 2].filter((axis) => axis !== view.normal);
-
-function add(parent, tag, properties = {}) {
-  return parent.appendChild(Object.assign(document.createElement(tag), properties));
-}
-
-function levelAt(panel, across, up) {
-  const node = [view.slice, view.slice, view.slice];
-  [node[plane()[0]], node[plane()[1]]] = [across, up];
-  const index = [Math.min(view.wavelength, panel.shape[0] - 1), Math.min(view.light, panel.shape[1] - 1), ...node];
-  return panel.levels[index.reduce((offset, at, axis) => offset * panel.shape[axis] + at, 0)];
-}
-
-function paint(canvas, width, height, colours, level) {
-  Object.assign(canvas, { width, height });
-  const image = new ImageData(width, height);
-  for (let row = 0; row < height; row++) {
-    for (let column = 0; column < width; column++) {
-      const value = level(column, height - 1 - row);
-      if (value !== OUTSIDE) image.data.set(colours.subarray(4 * value, 4 * value + 4), 4 * (row * width + column));
-    }
+function showSpectrum() {
+  const parent = byId("spectrum");
+  parent.replaceChildren();
+  add(parent, "p", { textContent: placeOf(picked) });
+  if (isNaN(valueAt(panels.absorption, picked))) return add(parent, "p", { textContent: "There is no tissue here." });
+  if (data.wavelengths.length < 2) {
+    const [value, low, high] = absorptionOf([picked], 0).map(short);
+    return add(parent, "p", { textContent: `Absorption: ${value}${isNaN(low) ? "" : ` (${low} to ${high})`} per ${data.unit}` });
   }
-  canvas.getContext("2d").putImageData(image, 0, 0);
+  const ascending = (points) => points.sort((a, b) => a[0] - b[0]);
+  const curves = [{ name: "recovered", points: ascending(data.wavelengths.map((nm, k) => [nm, ...absorptionOf([picked], k)])) }];
+  if (panels.saturation) {
+    const { wavelengths, offset, ...substances } = data.spectra;
+    const part = (name, k) => (substances[name][k] * valueAt(panels[`amount ${name}`], picked)) / 100;
+    const points = wavelengths.map((nm, k) => [nm, Object.keys(substances).reduce((sum, name) => sum + part(name, k), offset[k])]);
+    curves.push({ name: `fit: saturation ${valueAt(panels.saturation, picked).toFixed(1)}%`, points: ascending(points) });
+  }
+  chart(parent, `Absorption, 1/${data.unit}`, "nm", curves);
 }
 
-function extents() {
-  return plane().map((axis) => `${"xyz"[axis]} 0 to ${short((grid[axis] - 1) * data.spacing[axis])} ${data.unit}`);
+function drawMarks() {
+  const { width, height } = layout();
+  const drawn = new Map(ownNodes().flatMap((nodes, k) => nodes.map((node) => [node, k])));
+  const paths = {
+    outline: borders((node) => isNaN(valueAt(panels.absorption, node))),
+    label: labels ? borders((node) => labels[node]) : "",
+    drawn: borders((node) => drawn.get(node)) + borders((node) => node === picked),
+  };
+  for (const panel of shown) {
+    panel.marks.replaceChildren();
+    panel.marks.setAttribute("viewBox", `0 0 ${width} ${height}`);
+    for (const [name, d] of Object.entries(paths)) shape(panel.marks, "path", { d, class: name });
+  }
+  listRegions();
+  showSpectrum();
 }
 
 function draw() {
-  const [across, up] = plane();
-  for (const panel of data.panels) {
-    paint(panel.canvas, grid[across], grid[up], panel.colours, (i, j) => levelAt(panel, i, j));
-    panel.canvas.style.aspectRatio = (grid[across] * data.spacing[across]) / (grid[up] * data.spacing[up]);
-    panel.readout.textContent = `→ ${extents()[0]}, ↑ ${extents()[1]}`;
-  }
+  shown.forEach(drawMap);
+  drawMarks();
 }
 
-function readOut(panel, event) {
-  const box = panel.canvas.getBoundingClientRect();
-  const shares = [(event.clientX - box.left) / box.width, (box.bottom - event.clientY) / box.height];
-  const node = plane().map((axis, k) => Math.max(0, Math.min(grid[axis] - 1, Math.floor(shares[k] * grid[axis]))));
-  const level = levelAt(panel, ...node);
-  const share = level / (OUTSIDE - 1);
-  const value = panel.logarithmic ? panel.low * (panel.high / panel.low) ** share : panel.low + share * (panel.high - panel.low);
-  const place = plane().map((axis, k) => `${"xyz"[axis]} = ${short(node[k] * data.spacing[axis])}`).join(", ");
-  panel.readout.textContent = `${place} ${data.unit}: ${level === OUTSIDE ? "no value" : "about " + short(value)}`;
+function followPointer(panel) {
+  let stroke = null;
+  let line = null;
+  const locate = (event) => {
+    const [box, { width, height, nodeAt }] = [panel.frame.getBoundingClientRect(), layout()];
+    const point = [((event.clientX - box.left) / box.width) * width, ((event.clientY - box.top) / box.height) * height];
+    return [point, nodeAt(...[width, height].map((count, k) => Math.max(0, Math.min(count - 1, Math.floor(point[k])))))];
+  };
+  panel.frame.onpointerdown = (event) => {
+    panel.frame.setPointerCapture(event.pointerId);
+    [stroke, line] = [[locate(event)[0]], shape(panel.marks, "polygon", { class: "drawn" })];
+  };
+  panel.frame.onpointermove = (event) => {
+    const [point, node] = locate(event);
+    panel.readout.textContent = `${placeOf(node)}: ${isNaN(valueAt(panel, node)) ? "no value" : short(valueAt(panel, node))}`;
+    if (stroke?.push(point)) line.setAttribute("points", stroke.join(" "));
+  };
+  panel.frame.onpointerup = (event) => {
+    const nodes = stroke ? enclosed(stroke) : [];
+    if (nodes.length > 1) regions.push({ name: `region ${regions.length + 1}`, nodes });
+    else picked = locate(event)[1];
+    stroke = null;
+    drawMarks();
+  };
 }
 
 function slider(name, count, describe) {
-  const label = add(document.getElementById("controls"), "label", { textContent: name });
+  const label = add(byId("controls"), "label", { textContent: name });
   const input = add(label, "input", { type: "range", id: name, min: 0, max: count - 1, value: view[name] });
   const output = add(label, "output", { textContent: describe() });
   input.oninput = () => {
@@ -68,30 +83,44 @@ function slider(name, count, describe) {
   return input;
 }
 
-for (const panel of data.panels) {
-  Object.assign(panel, { levels: bytes(panel.levels), colours: bytes(panel.colours) });
-  const figure = add(document.getElementById("maps"), "figure");
-  add(figure, "figcaption", { textContent: panel.title });
-  panel.canvas = add(figure, "canvas", { onmousemove: (event) => readOut(panel, event), onmouseleave: draw });
-  paint(add(figure, "canvas", { className: "bar" }), OUTSIDE, 1, panel.colours, (level) => level);
-  const scale = add(figure, "div", { className: "scale" });
-  for (const textContent of [short(panel.low), panel.unit + (panel.logarithmic ? ", log scale" : ""), short(panel.high)]) {
-    add(scale, "span", { textContent });
+function addControls() {
+  if (data.wavelengths.length > 1) slider("wavelength", data.wavelengths.length, () => `${data.wavelengths[view.wavelength]} nm`);
+  if (lights > 1) slider("light", lights, () => `${view.light + 1} of ${lights}`);
+  if (data.spacing.length === 3) {
+    const depth = () => `${"xyz"[view.normal]} = ${short(data.origin[view.normal] + view.slice * data.spacing[view.normal])} ${data.unit}`;
+    const slice = slider("slice", grid[2], depth);
+    const choice = add(add(byId("controls"), "label", { textContent: "plane" }), "select");
+    ["y-z", "x-z", "x-y"].forEach((textContent, value) => add(choice, "option", { textContent, value, selected: value === 2 }));
+    choice.onchange = () => {
+      view.normal = Number(choice.value);
+      Object.assign(slice, { max: grid[view.normal] - 1, value: data.start[view.normal] });
+      slice.oninput();
+    };
   }
-  panel.readout = add(figure, "div", { className: "readout" });
+  byId("save").onclick = saveRegions;
+  byId("undo").onclick = () => regions.pop() && drawMarks();
 }
 
-if (data.wavelengths.length > 1) slider("wavelength", data.wavelengths.length, () => `${data.wavelengths[view.wavelength]} nm`);
-if (lights > 1) slider("light", lights, () => `${view.light + 1} of ${lights}`);
-if (data.spacing.length === 3) {
-  const depth = () => `${"xyz"[view.normal]} = ${short(view.slice * data.spacing[view.normal])} ${data.unit}`;
-  const slice = slider("slice", grid[2], depth);
-  const choice = add(add(document.getElementById("controls"), "label", { textContent: "plane" }), "select");
-  ["y-z", "x-z", "x-y"].forEach((textContent, value) => add(choice, "option", { textContent, value, selected: value === 2 }));
-  choice.onchange = () => {
-    view.normal = Number(choice.value);
-    Object.assign(slice, { max: grid[view.normal] - 1, value: data.start[view.normal] });
-    slice.oninput();
-  };
+async function start() {
+  await Promise.all([...Object.values(panels), ...data.signals].map(decode));
+  labels = data.labels && new Int32Array(await unpack(data.labels));
+  for (const panel of new Set([...leading, ...shown])) {
+    const figure = addFigure(byId(leading.includes(panel) ? "leading" : "maps"), panel);
+    if (panel === panels.saturation) add(figure, "div", { className: "small", textContent: "Over the image, and faded where there is little blood or light." });
+    panel.marks = shape(panel.frame, "svg", { preserveAspectRatio: "none" });
+    panel.ruler = add(panel.frame, "div", { className: "ruler" });
+    followPointer(panel);
+  }
+  for (const panel of data.signals) {
+    const [, , samples, detectors] = panel.shape;
+    addFigure(byId("signals"), panel);
+    paint(panel.canvas, samples, detectors, (column, row) => colourAt(panel, (column + 1) * detectors - 1 - row));
+  }
+  const curves = Object.entries(data.convergence).map(([name, values]) => ({ name, points: values.map((value, step) => [step, value]) }));
+  chart(byId("convergence"), "Convergence", "step", curves, data.logarithmic);
+  addControls();
+  draw();
+  document.body.dataset.ready = "true";
 }
-draw();
+
+start();

@@ -1,66 +1,78 @@
-"""A result as one HTML page that needs no network. Every string from a file is escaped."""
+"""A result as a web page: the answer and what to trust first, then the maps, and the settings folded away."""
 
 from __future__ import annotations
 
 import base64
-import io
-import json
+import zlib
 from dataclasses import fields
 from html import escape
-from importlib import resources
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qpat_gpu.io.atomic import atomically, refuse_overwriting
-from qpat_gpu.report.panels import Panel, busiest_node, panels_of
-from qpat_gpu.report.picture import draw_convergence
+from qpat_gpu.blood.substances import Unmixing
+from qpat_gpu.io.atomic import refuse_overwriting
+from qpat_gpu.report.html import items, table, write_page
+from qpat_gpu.report.panels import Panel, busiest_node, convergence, panels_of, signal_panels
 from qpat_gpu.result.record import Result
+from qpat_gpu.result.regions import CORRELATION_NODES, leading_table, raw_saturation
 from qpat_gpu.settings import Settings
 
-MOST_BYTES = 30e6
-OUTSIDE = 255  # the byte that stands for no value
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+MOST_VALUES = 15e6
+OUTSIDE = 2**16 - 1  # the level that stands for no value
+ROUGH = ("pressure", "residual", "anatomy", "opacity")  # only looked at, so they need no more than 10 bits
+TOOLS = """<section id="tools"><h3>Spectrum</h3><div id="spectrum"></div>
+<h3>Draw a region</h3><p>Click a map for that node's spectrum. Drag on one to draw round a region.</p>
+<div id="drawn"></div><button id="save" disabled>Save the regions</button> <button id="undo" disabled>Undo</button>
+<p class="small">The saved file is for <code>--labels</code>, of <code>qpat report</code>, <code>reconstruct</code>
+or <code>batch</code>.</p></section>"""
 
 
-def _encoded(panel: Panel, stride: int) -> dict[str, Any]:
-    from matplotlib import colormaps
+def _text(array: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(array.tobytes(), 1)).decode()
 
+
+def _encoded(panel: Panel, stride: int = 1, rough: bool = False) -> dict[str, Any]:
+    """Levels are evenly spaced in asinh(value / knee), so that small and large values keep their digits."""
     values = panel.values[:, :, *[slice(None, None, stride)] * (panel.values.ndim - 2)]
-    warp = np.log if panel.logarithmic else np.asarray
-    share = (warp(values) - warp(panel.low)) / (warp(panel.high) - warp(panel.low))
-    levels = np.where(np.isnan(share), OUTSIDE, np.rint(share.clip(0, 1) * (OUTSIDE - 1))).astype(np.uint8)
-    colours = colormaps[panel.colours](np.linspace(0, 1, OUTSIDE), bytes=True)
+    knee = 1e-3 * (panel.low if panel.logarithmic else panel.high - panel.low) * (1e3 if rough else 1)
+    warped = np.arcsinh(values / knee)
+    first, last = (float(pick(warped, initial=0, where=np.isfinite(warped))) for pick in (np.min, np.max))
+    step = (last - first or 1.0) / (1023 if rough else OUTSIDE - 1)
+    levels = np.where(np.isnan(warped), OUTSIDE, np.rint((warped - first) / step)).astype("<u2")
+    described = {name: getattr(panel, name) for name in ("title", "unit", "low", "high", "logarithmic")}
+    coded = {"levels": _text(levels), "colours": _text(panel.table()), "knee": knee, "first": first, "step": step}
+    return described | coded | {"shape": [*levels.shape, 1][:5]}
+
+
+def _data(result: Result) -> dict[str, Any]:
+    panels, (curves, logarithmic) = panels_of(result), convergence(result)
+    if result.oxygen_saturation is not None and (raw := raw_saturation(result)) is not None:
+        panels["raw saturation"] = Panel(
+            "Saturation from the raw image", "%", np.where(result.mask, 100 * raw, np.nan)[None, None], "turbo", 0, 100
+        )
+    stride = int(np.ceil((sum(panel.values.size for panel in panels.values()) / MOST_VALUES) ** (1 / result.mask.ndim)))
+    some: Any = (slice(None, None, stride),) * result.mask.ndim
+    spectra = result.choices.get("spectra") or Unmixing(result.wavelengths, result.length_unit).spectra(False)
     return {
-        **{name: getattr(panel, name) for name in ("title", "unit", "low", "high", "logarithmic")},
-        "shape": [*levels.shape, 1][:5],
-        "levels": base64.b64encode(levels.tobytes()).decode(),
-        "colours": base64.b64encode(colours.tobytes()).decode(),
-    }
-
-
-def _data(result: Result) -> tuple[str, int]:
-    panels = panels_of(result).values()
-    stride = int(np.ceil((sum(panel.values.size for panel in panels) / MOST_BYTES) ** (1 / result.mask.ndim)))
-    data = {
-        "panels": [_encoded(panel, stride) for panel in panels],
+        "panels": {name: _encoded(panel, stride, name in ROUGH) for name, panel in panels.items()},
+        "signals": [_encoded(panel, rough=True) for panel in signal_panels(result)],
+        "labels": None if result.labels is None else _text(result.labels[some].astype("<i4")),
+        "grid": result.mask.shape,
+        "stride": stride,
         "spacing": [stride * h for h in result.spacing],
+        "origin": result.origin or [0] * result.mask.ndim,
+        "top": result.top or "y+",
         "unit": result.length_unit,
         "wavelengths": [] if result.wavelengths is None else result.wavelengths.tolist(),
+        "spectra": spectra,
         "start": [k // stride for k in busiest_node(result)],
+        "correlated_nodes": (CORRELATION_NODES / stride) ** result.mask.ndim,
+        "convergence": {name: np.where(np.isfinite(curve), curve, None).tolist() for name, curve in curves.items()},  # type: ignore[call-overload]
+        "logarithmic": logarithmic,
     }
-    return json.dumps(data).replace("<", "\\u003c"), stride
-
-
-def _convergence(result: Result) -> str:
-    from matplotlib.figure import Figure
-
-    figure, file = Figure(figsize=(6, 3.2), layout="constrained"), io.BytesIO()
-    draw_convergence(figure.subplots(), result)
-    figure.savefig(file, format="png", dpi=130)
-    return f'<img alt="Convergence" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
 
 
 def _words(value: Any) -> str:
@@ -69,48 +81,49 @@ def _words(value: Any) -> str:
     return "from the data" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def _table(values: dict[str, Any]) -> str:
-    rows = (f"<tr><th>{escape(name)}</th><td>{escape(_words(value))}</td></tr>" for name, value in values.items())
-    return f"<table>{''.join(rows)}</table>"
+def _folded(title: str, content: str, opened: bool = False) -> str:
+    return content and f"<details{' open' * opened}><summary>{title}</summary>{content}</details>"
+
+
+def _answer(result: Result) -> str:
+    first, *others = map(table, leading_table(result).layouts())
+    intervals = "" if result.absorption_uncertainty is None else ", with 90% intervals for the region as a whole"
+    return f"""<div id="answer">{first}</div><p class="small">Medians{intervals}.</p>
+{_folded("Absorption and scattering by wavelength", "".join(others))}"""
+
+
+def _method(result: Result) -> str:
+    choices = {name: value for name, value in result.choices.items() if name not in ("fingerprint", "spectra")}
+    foreign = {entry.name for entry in fields(Settings) if entry.metadata["group"] not in ("all", result.method)}
+    settings = {name: value for name, value in result.settings.items() if name not in foreign}
+    tables = (
+        table([[title, ""], *([name, _words(value)] for name, value in values.items())])
+        for title, values in (("Chosen from the data", choices), ("Settings", settings))
+    )
+    return f'<div class="columns"><div id="convergence"></div><div>{"</div><div>".join(tables)}</div></div>'
 
 
 def save_report(result: Result, path: str | PathLike[str], title: str = "Reconstruction") -> None:
-    """Write the maps, warnings, convergence and settings, with sliders through slices, wavelengths and lights."""
+    """Write the table, warnings and maps as one page, in which spectra can be read and regions drawn."""
     refuse_overwriting([Path(path)], result._files)
-    style, script = (resources.files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "page.js"))
-    data, stride = _data(result)
-    grid = " × ".join(map(str, result.mask.shape))
+    data = _data(result)
     summary = (
-        f"{grid} nodes, {_words(result.spacing)} {result.length_unit} apart. Method {result.method}, "
-        f"{result.iterations} step(s): {result.stop_reason}."
-    ) + (f" To keep this page small, the maps show one node in {stride} along each axis." if stride > 1 else "")
-    warnings = "".join(f"<li>{escape(message)}</li>" for message in result.warnings)
-    choices = {name: value for name, value in result.choices.items() if name != "fingerprint"}
-    foreign = {entry.name for entry in fields(Settings) if entry.metadata["group"] not in ("all", result.method)}
-    settings = {name: value for name, value in result.settings.items() if name not in foreign}
-    page = f"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{POLICY}">
-<title>{escape(title)}</title>
-<style>{style}</style>
-<h1>{escape(title)}</h1>
-<p>{escape(summary)}</p>
-<h2>Warnings</h2>
-{f'<ul class="warnings">{warnings}</ul>' if warnings else "<p>None.</p>"}
+        f"{' × '.join(map(str, result.mask.shape))} nodes, {_words(result.spacing)} {result.length_unit} apart. "
+        f"Method {result.method}, {result.iterations} step(s): {result.stop_reason}."
+    )
+    if data["stride"] > 1:
+        summary += (
+            f" To keep this page small, its maps and drawn regions use one node in {data['stride']} along each axis."
+        )
+    body = f"""{_answer(result)}
+<h2>What to trust</h2>
+{items(result.warnings, "warnings") or "<p>There are no warnings.</p>"}
+{_folded(f"{len(result.notes)} note(s) on what was assumed, found or left out", items(result.notes, "notes"), True)}
 <h2>Maps</h2>
-<noscript><p>The maps need JavaScript.</p></noscript>
 <form id="controls"></form>
+<div id="main"><div id="leading"></div>{TOOLS}</div>
 <div id="maps"></div>
-<div class="columns">
-<section><h2>Convergence</h2>{_convergence(result)}<h2>Chosen from the data</h2>{_table(choices)}</section>
-<section><h2>Settings</h2>{_table(settings)}</section>
-</div>
-<footer>qpat_gpu {escape(result.version)}</footer>
-<script type="application/json" id="data">{data}</script>
-<script>{script}</script>
-</html>
-"""
-    with atomically(Path(path)) as file:
-        file.write(page.encode(errors="replace"))
+{'<h2>Signals</h2><div id="signals"></div>' if result.traces else ""}
+{_folded("Settings and convergence", _method(result))}
+<footer>{escape(summary)} qpat_gpu {escape(result.version)}</footer>"""
+    write_page(Path(path), title, body, data, ("maps.js", "regions.js", "page.js"))

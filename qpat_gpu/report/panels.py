@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qpat_gpu.blood.spectra import HAEMOGLOBINS
 from qpat_gpu.result.record import Result
 
-PRESSURE_RANGE = 1e4
-# Where there is less blood than this share of the most, the saturation fades out.
-FAINT_BLOOD = 0.02
+OBJECTIVES = {"auto": "objective", "sqh": "J", "fixed-point": "misfit"}
+PRESSURE_RANGE, ANATOMY_RANGE = 1e4, 200
+WIDE_RANGE = 20  # a map whose ends are further apart than this has a logarithmic scale
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,37 @@ class Panel:
     high: float
     logarithmic: bool = False
 
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        """Where `values` lie on the colour scale, from 0 to 1."""
+        warp = np.log if self.logarithmic else np.asarray
+        return (warp(values.clip(self.low, self.high)) - warp(self.low)) / (warp(self.high) - warp(self.low))
+
+    def table(self) -> np.ndarray:
+        """(256, 3) bytes."""
+        from matplotlib import colormaps
+
+        return colormaps[self.colours](np.arange(256), bytes=True)[:, :3]
+
+
+def _sample(values: np.ndarray) -> np.ndarray:
+    some = values[np.isfinite(values)]
+    return some[:: 1 + len(some) // 200_000] if len(some) else np.zeros(1)
+
+
+def image_panel(title: str, images: np.ndarray, colours: str = "magma", span: float = PRESSURE_RANGE) -> Panel:
+    """On a logarithmic scale, which ends where the noise begins."""
+    values = np.where(np.isfinite(images), images, np.nan).astype(np.float32)
+    some = _sample(values)
+    high = max(float(np.quantile(some, 0.9995)), float(some.max()) / 10, 1e-30)
+    low = min(max(abs(float(np.quantile(some, 0.02))), high / span), high / 2)
+    return Panel(title, "as given", values, colours, low, high, True)
+
+
+def signal_panel(title: str, traces: np.ndarray, like: np.ndarray) -> Panel:
+    """(detectors, time), with time running to the right, on the scale of the traces `like`."""
+    reach = float(np.quantile(abs(_sample(like)), 0.995)) + 1e-30
+    return Panel(title, "detectors up, time to the right", traces.T[None, None], "RdBu_r", -reach, reach)
+
 
 def _panel(
     result: Result, title: str, unit: str, values: np.ndarray, colours: str, limits: tuple[float, float] | None = None
@@ -33,36 +65,60 @@ def _panel(
     values = values.reshape(len(values) if per_wavelength else 1, -1, *result.mask.shape).astype(np.float32)
     values = np.where(result.mask & np.isfinite(values), values, np.nan)
     if limits is None:
-        low, high = map(float, np.nanquantile(values, [0.001, 0.999]))
+        low, typical, high = map(float, np.quantile(_sample(values), [0.001, 0.5, 0.999]))
+        if high > WIDE_RANGE * typical > 0:
+            return Panel(title, unit, values, colours, max(low, typical / 4), high, True)
         # A flat map must look flat, not show its rounding errors.
         margin = max(0.1 * abs(high) - (high - low) / 2, 1e-30)
         limits = max(low - margin, min(low, 0)), high + margin
     return Panel(title, unit, values, colours, *limits)
 
 
-def panels_of(result: Result) -> dict[str, Panel]:
-    unit, image = result.length_unit, _panel(result, "Pressure", "as given", result.pressure, "magma")
-    floor = max(float(np.nanmin(image.values)), image.high / PRESSURE_RANGE)
+def _blood_panels(result: Result, images: np.ndarray) -> dict[str, Panel]:
+    """The saturation is drawn over "anatomy" with this "opacity": it fades where there is little blood or light."""
+    assert result.oxygen_saturation is not None
+    blood, seen = result.concentrations["total_haemoglobin"], result.visibility.min(axis=0)
+    plenty = min(np.quantile(blood[result.mask], 0.98), 4 * np.median(blood[result.mask])) or blood.max() or 1
     panels = {
-        "pressure": Panel(image.title, image.unit, np.maximum(image.values, floor), "magma", floor, image.high, True),
-        "absorption": _panel(result, "Absorption", f"1/{unit}", result.absorption, "viridis"),
-        "diffusion": _panel(result, "Diffusion", unit, result.diffusion, "cividis"),
-        "scattering": _panel(result, "Reduced scattering", f"1/{unit}", result.reduced_scattering, "cividis"),
+        "saturation": _panel(result, "Oxygen saturation", "%", 100 * result.oxygen_saturation, "turbo", (0, 100)),
+        "anatomy": image_panel("", images.mean(axis=(0, 1), keepdims=True), "gray", ANATOMY_RANGE),
+        "opacity": _panel(result, "", "", 0.9 * (blood / plenty).clip(0, 1) ** 0.75 * seen, "gray", (0, 1)),
     }
-    if result.oxygen_saturation is not None:
-        blood = result.concentrations["total_haemoglobin"]
-        shown = np.where(blood > FAINT_BLOOD * blood.max(), 100 * result.oxygen_saturation, np.nan)
-        panels["saturation"] = _panel(result, "Oxygen saturation", "%", shown, "coolwarm", (0, 100))
-        panels["haemoglobin"] = _panel(result, "Total haemoglobin", "share of whole blood", blood, "Reds")
-    for name in ("absorption", "diffusion"):
-        spread = getattr(result, f"{name}_uncertainty")
-        if spread is not None:
-            top = max(float(np.quantile(100 * spread[..., result.mask], 0.999)), 1.0)
-            title = f"Uncertainty of {name}"
-            panels[f"{name} uncertainty"] = _panel(result, title, "%, one deviation", 100 * spread, "inferno", (0, top))
+    for name, amount in result.concentrations.items():
+        title = "" if name in HAEMOGLOBINS else name.replace("_", " ").capitalize()
+        panels[f"amount {name}"] = _panel(result, title, "% of volume", 100 * amount, "Reds")
+    return panels
+
+
+def panels_of(result: Result) -> dict[str, Panel]:
+    """Those with no title only serve others."""
+    unit, images = (
+        result.length_unit,
+        result.pressure.reshape(-1, result.pressure.shape[-result.mask.ndim - 1], *result.mask.shape),
+    )
+    panels = {
+        "pressure": image_panel("Pressure", images),
+        "absorption": _panel(result, "Absorption", f"1/{unit}", result.absorption, "viridis"),
+        **({} if result.oxygen_saturation is None else _blood_panels(result, images)),
+        "scattering": _panel(result, "Reduced scattering", f"1/{unit}", result.reduced_scattering, "cividis"),
+        "diffusion": _panel(result, "Diffusion", unit, result.diffusion, "cividis"),
+    }
+    for name in ("oxygen_saturation", "absorption", "diffusion", "oxygen_saturation_shared", "absorption_shared"):
+        if (spread := getattr(result, f"{name}_uncertainty")) is not None:
+            top = max(float(np.quantile(_sample(100 * spread[..., result.mask]), 0.99)), 1.0)
+            title = "" if name.endswith("shared") else f"Uncertainty of {name.replace('_', ' ')}"
+            measure = f"{'points' if name.startswith('oxygen') else '%'}, one deviation"
+            panels[f"{name} uncertainty"] = _panel(result, title, measure, 100 * spread, "inferno", (0, top))
     panels["residual"] = _panel(result, "Residual", "standard deviations", result.residual, "RdBu_r", (-4, 4))
     panels["visibility"] = _panel(result, "Visibility", "0 prior, 1 data", result.visibility, "gray", (0, 1))
     return panels
+
+
+def signal_panels(result: Result) -> list[Panel]:
+    titles = {"measured": "Signals of the first image", "unexplained": "What the image leaves unexplained"}
+    return [
+        signal_panel(titles[name], result.traces[name], result.traces["measured"]) for name in titles if result.traces
+    ]
 
 
 def busiest_node(result: Result) -> tuple[int, ...]:
@@ -73,5 +129,16 @@ def busiest_node(result: Result) -> tuple[int, ...]:
     contrast = np.abs(absorption - np.median(absorption[result.mask])) * result.mask
     if contrast.max() <= 1e-6 * absorption.max():
         contrast = result.mask.astype(float)
+    # A bright skin is no feature.
+    below_skin = ndimage.minimum_filter(result.mask, 9)
+    contrast = contrast * below_skin if (contrast * below_skin).any() else contrast
     smooth = ndimage.gaussian_filter(contrast.astype(np.float32), np.array(contrast.shape) / 25, mode="constant")
     return tuple(map(int, np.unravel_index(np.argmax(smooth * result.mask), smooth.shape)))
+
+
+def convergence(result: Result) -> tuple[dict[str, np.ndarray], bool]:
+    """The curves by name, and whether they suit a logarithmic scale."""
+    curves = {OBJECTIVES[result.method]: result.history["objective"]}
+    if result.method == "sqh":
+        curves |= {"ε": result.history["penalty"], "τ": result.history["step"]}
+    return curves, bool((result.history["objective"] > 0).all())

@@ -85,6 +85,7 @@ def build_result(
     on_host |= {name: amounts.pop(name) for name in list(amounts) if name.startswith("oxygen_saturation")}
     on_host |= {name: getattr(measurement, name) for name in CARRIED}
     on_host["origin"] = tuple(measurement.origin or [0.0] * lattice.ndim)
+    spectra = {"spectra": unmixing.spectra(_light_was_fitted(state))} if amounts else {}
     result = Result(
         **on_host,
         notes=list(measurement.notes),
@@ -101,7 +102,7 @@ def build_result(
         stop_reason=state.stop_reason or INTERRUPTED,
         version=__version__,
         settings=problem.settings.recorded(),
-        choices=_choices(problem, state) | {"fingerprint": identity},
+        choices=_choices(problem, state) | {"fingerprint": identity} | spectra,
         history={name: np.array(column) for name, column in state.history.items()},
         warnings=[],
         _files=measurement._files,

@@ -92,3 +92,8 @@ def region_table(result: Result, labels: Any, names: Any) -> Table:
                 | {"length_unit": result.length_unit}
             )
     return table
+
+
+def leading_table(result: Result) -> Table:
+    """Of the result's labels, or else of the whole tissue."""
+    return result.table(result.mask, ["all tissue"]) if result.labels is None else result.table()

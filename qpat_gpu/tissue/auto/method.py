@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 from qpat_gpu.backend import Array
 from qpat_gpu.errors import InputError
+from qpat_gpu.tissue.auto.light.search import ROUNDS, LightSearch
 from qpat_gpu.tissue.auto.light.search import STAGE as LIGHT
-from qpat_gpu.tissue.auto.light.search import LightSearch
 from qpat_gpu.tissue.auto.newton import NewtonSystem
 from qpat_gpu.tissue.auto.penalty import Easing, build_penalty
 from qpat_gpu.tissue.auto.regions.fitting import PATTERN_LIMIT, fit_regions, with_stated_bulk
@@ -49,6 +49,7 @@ PLANS = {
     "smooth": [*(Plan(s, True, 25) for s in (1000, 500, 100)), Plan(10, True, 20), Plan(3, False, 12)]
     + [Plan(1, False, 12)] * 24,
 }
+USUAL_STEPS = {"regions": 16, "sharp": 15, "regions again": 9, "smooth": 8}  # from each stage to the end
 SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # A stage has settled when a step lowers the objective by less than this per value in the data.
 SETTLED = 2e-3
@@ -246,6 +247,14 @@ def _search(problem: Problem, state: State | None, earlier: State | None) -> Sea
     if _light_is_open(problem) and (alone or followed or problem.settings.shape):
         return LightSearch(problem, None, earlier)
     return Search(problem, None, earlier)
+
+
+def steps_left(state: State) -> int:
+    """A guess, for the progress bar."""
+    done = state.choices["stage_steps"]
+    if state.stage == LIGHT:
+        return sum(ROUNDS[state.choices["round"] :]) - done
+    return max(USUAL_STEPS.get(state.stage, 1) - done, 1)
 
 
 def run(problem: Problem, state: State | None, earlier: State | None = None) -> Iterator[State]:

@@ -1,0 +1,29 @@
+"""A progress bar with the time that is left."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from qpat_gpu.reconstruction import Watcher
+
+LAYOUT = "{desc:14} {percentage:3.0f}% |{bar:20}| {elapsed}, about {remaining} left{postfix}"
+
+
+@contextmanager
+def progress_bar(quiet: bool = False) -> Iterator[Watcher]:
+    from tqdm import tqdm
+
+    with tqdm(
+        desc="start", total=1.0, bar_format=LAYOUT, disable=quiet, mininterval=0.2, miniters=0, smoothing=0
+    ) as bar:
+
+        def show(step: int, stage: str, objective: float, done: float) -> None:
+            # After the image, the tissue has a bar of its own.
+            if not step and done < bar.n:
+                bar.reset()
+            bar.set_description_str(stage, refresh=False)
+            bar.set_postfix_str(f"step {step}, objective {objective:.4g}" if step else "", refresh=False)
+            bar.update(min(max(done - bar.n, 0), 1 - bar.n))
+
+        yield show

@@ -1,0 +1,23 @@
+"""Labels from a file, for maps that are already made."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpat_gpu.io.maps import file_reference, laid_onto, read_map
+from qpat_gpu.io.source import Variable
+from qpat_gpu.measurement import Measurement
+
+
+def read_labels(reference: str, result: Any) -> dict[str, Any]:
+    """`labels` and `label_names` on a result's grid, from FILE or FILE:VARIABLE."""
+    stored = read_map("labels", *(file_reference(reference) or (Path(reference), None)))
+    image = Variable.holding("", result.mask, affine=result.affine)
+    values = laid_onto("labels", stored, stored.path, image, result.top == "x-")[0]
+    labels = np.squeeze(values) if isinstance(values, np.ndarray) else values
+    place = {name: getattr(result, name) for name in ("spacing", "length_unit", "origin", "mask")}
+    checked = Measurement(1.0 * result.mask[None], labels=labels, label_names=stored.variable.names or None, **place)
+    return {"labels": checked.labels, "label_names": checked.label_names}

@@ -1,0 +1,54 @@
+"""One HTML file that needs no network. Every string from a file is escaped."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from qpat_gpu.io.atomic import atomically
+from qpat_gpu.io.stored import FORMAT_VERSION
+
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+
+
+def _asset(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text("utf-8")
+
+
+def items(messages: Iterable[str], kind: str) -> str:
+    listed = "".join(f"<li>{escape(message)}</li>" for message in messages)
+    return listed and f'<ul class="{kind}">{listed}</ul>'
+
+
+def table(lines: list[list[str]]) -> str:
+    """The first line is the header."""
+    rows = [
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line)
+        for line, tag in zip(lines, ["th", *["td"] * len(lines)])
+    ]
+    return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+
+
+def write_page(path: Path, title: str, body: str, data: dict[str, Any], scripts: Iterable[str]) -> None:
+    """`scripts` are our files, which find `data` under that name."""
+    encoded = json.dumps(data | {"format_version": FORMAT_VERSION}, allow_nan=False).replace("<", "\\u003c")
+    page = f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{POLICY}">
+<title>{escape(title)}</title>
+<style>{_asset("page.css")}</style>
+<h1>{escape(title)}</h1>
+<noscript><p>The pictures need JavaScript.</p></noscript>
+{body}
+<script type="application/json" id="data">{encoded}</script>
+<script>{"".join(map(_asset, ("chart.js", *scripts)))}</script>
+</html>
+"""
+    with atomically(path) as file:
+        file.write(page.encode(errors="replace"))
