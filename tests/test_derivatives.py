@@ -11,6 +11,7 @@ from qpat_gpu.tissue.model import forward
 from qpat_gpu.tissue.model.forward import Medium, Prediction
 from qpat_gpu.tissue.model.misfit import Misfit
 from qpat_gpu.tissue.model.problem import prepare
+from qpat_gpu.tissue.model.stated_light import doubted
 from qpat_gpu.tissue.sqh import method as sqh
 from qpat_gpu.tissue.sqh.hamiltonian import hamiltonian
 
@@ -47,16 +48,21 @@ def test_the_image_by_all_the_unknowns(backend, monkeypatch, setup, shape, edge_
     channel = replace(
         small_problem(backend, shape, setup, edge_width=edge_width).channels[0], point_spread=point_spread
     )
+    channel = doubted(channel, "shape" if channel.light_known and edge_width else "none")
+    weights = np.prod(channel.light_shape)
     rng, upload, nodes = np.random.default_rng(2), backend.xp.asarray, channel.model.lattice.size
-    point = Unknowns(upload(np.r_[rng.normal(0, 0.5, 2 * nodes), -1, 1.5, 0.2, 0.6]))
-    direction, weight = upload(rng.standard_normal(2 * nodes + 4)), upload(rng.standard_normal((2, nodes)))
+    point = Unknowns(
+        upload(np.r_[rng.normal(0, 0.5, 2 * nodes), -1, 1.5, 0.2, 0.6, rng.standard_normal(weights)]),
+        channel.light_shape,
+    )
+    direction, weight = upload(rng.standard_normal(2 * nodes + 4 + weights)), upload(rng.standard_normal((2, nodes)))
     prediction = Prediction(channel, point.medium())
     change = prediction.derivative(point.derivative(direction), 1e-12)
     gradient = point.adjoint(prediction.adjoint(weight, 1e-12))
     assert float((change * weight).sum()) == pytest.approx(float(gradient @ direction), rel=1e-8)
 
     def remainder(step):
-        moved = Prediction(channel, Unknowns(point.vector + step * direction).medium())
+        moved = Prediction(channel, point.like(point.vector + step * direction).medium())
         return float(((moved.image - prediction.image - step * change) ** 2).sum()) ** 0.5
 
     assert_second_order(remainder)

@@ -125,7 +125,7 @@ class LightField:
         return Stencil(self.model.lattice, weights, self._xp.zeros(self.model.lattice.size))
 
     def derivative(self, absorption: Array, diffusion: Array, gain: Array | None = None, rtol: float = 1e-10) -> Array:
-        """The fluence's change for small changes of the coefficients and of a Dirichlet surface gain's logarithm."""
+        """The fluence's change for small changes of the coefficients and of the surface gain's logarithm."""
         model, lattice = self.model, self.model.lattice
         first, second = self._weight_slopes
         weights = lattice.ahead(diffusion)
@@ -137,6 +137,8 @@ class LightField:
         direct = None
         if not model.dirichlet:
             excess[:, model.surface] += self._escape_slope * diffusion[model.surface]
+            if gain is not None:
+                excess[:, model.surface] -= self._escape * self._surface_light * gain
         elif gain is not None:
             direct = self._xp.zeros(excess.shape)
             direct[:, model.surface] = self._surface_light * gain
@@ -149,8 +151,8 @@ class LightField:
         change = self.solver.solve(excess, rtol)
         return -change if direct is None else direct - change
 
-    def adjoint(self, weight: Array, rtol: float = 1e-10, with_gain: bool = False) -> tuple[Array, Array, Array | None]:
-        """The transpose of `derivative`: the gradients of sum(weight * fluence)."""
+    def adjoint(self, weight: Array, rtol: float = 1e-10, with_gain: bool = False) -> tuple[Array, Array, Array]:
+        """The transpose of `derivative`: the gradients of sum(weight * fluence). The gain's is per light."""
         model, xp, lattice, u = self.model, self._xp, self.model.lattice, self._diffuse
         q = self.solver.solve(weight * model.free, rtol)
         faces = xp.zeros((lattice.ndim, lattice.size))
@@ -166,8 +168,9 @@ class LightField:
         by_gain = None
         if not model.dirichlet:
             by_diffusion[model.surface] -= (self._escape_slope * q[:, model.surface]).sum(axis=0)
+            by_gain = self._escape * self._surface_light * q[:, model.surface] if with_gain else None
         elif with_gain:
-            by_gain = (self._surface_light * (weight - self._coupling(q))[:, model.surface]).sum(axis=0)
+            by_gain = self._surface_light * (weight - self._coupling(q))[:, model.surface]
         if self._beam is not None:
             scattered = model.volume * (q * self._beam.fluence).sum(axis=0)
             by_absorption -= scattered

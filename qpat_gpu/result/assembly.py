@@ -52,7 +52,9 @@ def _choices(problem: Problem, state: State) -> dict[str, Any]:
         "relative_noise": [channel.noise_on_host[0] for channel in channels],
         "additive_noise": [channel.noise_on_host[1] for channel in channels],
         "scale": [s * c.data_unit * problem.length / c.light_unit for s, c in zip(state.scale, channels)],
-        "light": ("corrected" if _light_was_fitted(state) or "light" in state.memory else "given")
+        "light": (
+            "corrected" if _light_was_fitted(state) or state.choices.get("light_doubt", "none") != "none" else "given"
+        )
         if channels[0].light_known
         else "estimated",
         "scattering_assumed": problem.scattering_assumed,

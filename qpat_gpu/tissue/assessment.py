@@ -21,7 +21,9 @@ def assess(problem: Problem, state: State) -> dict[str, list[Array]]:
         image = state.memory["image"][k] if "image" in state.memory else plain
         if "noise" in state.memory:
             channel = replace(channel, additive_noise=state.memory["noise"][k])
-        misfit = Misfit(channel, (floor**2 + EDGE_SHARE**2 * squared_fall(channel.model, state.fluence[k])) ** 0.5)
+        misfit = Misfit(
+            channel, (floor**2 + EDGE_SHARE**2 * squared_fall(channel.model, state.fluence[k])) ** 0.5, alone=True
+        )
         maps["residual"].append(-misfit.residual(image))
         maps["visibility"].append(
             visibility(channel.model.lattice, plain if "noise" in state.memory else image, misfit)

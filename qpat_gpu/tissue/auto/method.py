@@ -9,11 +9,13 @@ smooth    every node on its own, with gradual changes allowed too
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import repeat
 from math import exp
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from qpat_gpu.backend import Array
 from qpat_gpu.errors import InputError
@@ -21,7 +23,7 @@ from qpat_gpu.tissue.auto.light.search import ROUNDS, LightSearch
 from qpat_gpu.tissue.auto.light.search import STAGE as LIGHT
 from qpat_gpu.tissue.auto.newton import NewtonSystem
 from qpat_gpu.tissue.auto.penalty import Easing, build_penalty
-from qpat_gpu.tissue.auto.regions.fitting import PATTERN_LIMIT, fit_regions, with_stated_bulk
+from qpat_gpu.tissue.auto.regions.fitting import PATTERN_LIMIT, Regions, fit_regions, with_stated_bulk
 from qpat_gpu.tissue.auto.uncertainty import Spread, node_spread, region_spread
 from qpat_gpu.tissue.auto.unknowns import Unknowns
 from qpat_gpu.tissue.model.forward import Medium, Prediction, diffusion_of, through_scanner, within_bounds
@@ -30,6 +32,7 @@ from qpat_gpu.tissue.model.model_error import LEAST_ERROR, model_error, next_flo
 from qpat_gpu.tissue.model.priors import ScatteringPrior, scattering_prior
 from qpat_gpu.tissue.model.problem import Channel, Problem
 from qpat_gpu.tissue.model.region_fit import painted
+from qpat_gpu.tissue.model.stated_light import DOUBTS, doubt_shown, doubted
 from qpat_gpu.tissue.start.bulk import fit_bulk
 from qpat_gpu.tissue.start.first_maps import find_start
 from qpat_gpu.tissue.state import State
@@ -54,7 +57,8 @@ SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # A stage has settled when a step lowers the objective by less than this per value in the data.
 SETTLED = 2e-3
 STILL_FAR, MOST_REPEATS = 0.3, 6
-EDGELESS_PATTERN = 5.0
+EDGELESS_PATTERN, LIGHT_PATTERN = 5.0, 2.0
+SAME_SAMPLE = 3.0  # the most by which a frame's misfit may exceed the last one's, under that one's maps
 # The penalty under which the uncertainty is sampled; set on random media so that its intervals hold as they state.
 SAMPLING = Easing(30.0, (), True)
 
@@ -81,11 +85,40 @@ class Search:
     def __init__(self, problem: Problem, state: State | None, earlier: State | None = None) -> None:
         self._problem, self._settings, self._prior = problem, problem.settings, scattering_prior(problem)
         self._least_error = self._settings.model_error or LEAST_ERROR
-        self.state = state or self._start()
         if state is not None:
-            channels = [replace(channel, point_spread=state.choices["point_spread"]) for channel in problem.channels]
-            media = map(Medium, *(state.memory[name] for name in Medium._fields))
-            self._predictions = list(map(Prediction, channels, media, state.fluence))
+            self._restore(state, state.fluence)
+        elif earlier is None or not self._follow(earlier):
+            self._start()
+
+    def _restore(self, state: State, fluences: Iterable[Array | None]) -> None:
+        spread, doubt = state.choices["point_spread"], state.choices.get("light_doubt", "none")
+        channels = [doubted(replace(channel, point_spread=spread), doubt) for channel in self._problem.channels]
+        media = map(Medium, *(state.memory[name] for name in Medium._fields if name in state.memory))
+        self.state, self._predictions = state, list(map(Prediction, channels, media, fluences))
+
+    def _follow(self, earlier: State) -> bool:
+        """Go on from the last frame's maps, if they come near to explaining this one."""
+        if not set(Medium._fields) <= earlier.memory.keys():
+            return False
+        self._restore(State([], [], [], [], "last frame", earlier.memory, earlier.choices), repeat(None))
+        if self._plain_misfit(self._predictions) > SAME_SAMPLE * earlier.history["objective"][-1]:
+            return False
+        by_nodes = earlier.choices["shape"] == "nodes"
+        self._record(
+            "smooth" if by_nodes else "regions",
+            0,
+            shape="nodes",
+            stage_steps=by_nodes * PLANS["smooth"].index(PLANS["smooth"][-1]),
+        )
+        return True
+
+    def _doubting(self, doubt: str) -> list[Prediction]:
+        """The estimate, with that much of the light among the unknowns."""
+        if doubt == self.state.choices.get("light_doubt", "none"):
+            return self._predictions
+        return [
+            Prediction(doubted(p.channel, doubt), p.medium._replace(light=0.0), p.fluence) for p in self._predictions
+        ]
 
     def advance(self) -> None:
         stage = self.state.stage
@@ -96,7 +129,7 @@ class Search:
         else:
             self._try_regions(last=stage == "regions again")
 
-    def _start(self) -> State:
+    def _start(self) -> None:
         problem, prior = self._problem, self._prior
         bulks = [fit_bulk(channel) for channel in problem.channels]
         self._predictions = find_start(problem, bulks, prior.exponent, self._settings.start == "edges")
@@ -110,9 +143,11 @@ class Search:
             "repeats": 0,
         }
         self.state = State([], [], [], [], "edges", choices=choices)
+        doubt = max(map(doubt_shown, self._predictions), key=DOUBTS.index)
+        self._predictions = self._doubting(doubt)
         # Blurred edges enclose nothing until the node-by-node fit has sharpened them.
-        self._record("sharp" if self._settings.shape == "nodes" or choices["point_spread"] else "regions", 0)
-        return self.state
+        by_nodes = self._settings.shape == "nodes" or (choices["point_spread"] and self._settings.shape != "labels")
+        self._record("sharp" if by_nodes else "regions", 0, light_doubt=doubt)
 
     def _misfits(self) -> list[Misfit]:
         return [Misfit(p.channel, model_error(p, self.state.choices["model_error"])) for p in self._predictions]
@@ -137,9 +172,9 @@ class Search:
         )
 
     def _points(self) -> list[Unknowns]:
-        tissue, exponents = self._problem.model.tissue, self.state.choices["prior_exponent"]
+        exponents = self.state.choices["prior_exponent"]
         return [
-            Unknowns.from_medium(p.medium, t, tissue, self._prior.tied) for p, t in zip(self._predictions, exponents)
+            Unknowns.from_medium(p.medium, t, p.channel, self._prior.tied) for p, t in zip(self._predictions, exponents)
         ]
 
     def _systems(self, misfits: list[Misfit], easing: Easing, prior: ScatteringPrior) -> Iterator[NewtonSystem]:
@@ -180,23 +215,59 @@ class Search:
             prior_exponent=[outcome.exponent for outcome in steps],
         )
 
-    def _try_regions(self, last: bool) -> None:
-        insist = last and self._settings.shape == "regions"
-        regions = fit_regions(self._predictions, self._prior, self._least_error, insist)
+    def _given_labels(self) -> tuple[Array, int] | None:
+        """With the largest region first."""
+        measurement = self._problem.measurement
+        if self._settings.shape != "labels":
+            return None
+        labels, tissue = measurement.labels.reshape(-1), measurement.geometry.mask.reshape(-1)
+        _, which, sizes = np.unique(labels[tissue], return_inverse=True, return_counts=True)
+        ranked = np.zeros(len(labels), np.int32)
+        ranked[tissue] = np.argsort(np.argsort(-sizes, kind="stable"))[which]
+        return self._problem.model.backend.xp.asarray(ranked), len(sizes)
+
+    def _find_regions(self, last: bool) -> tuple[Regions | None, str, bool]:
+        """The regions, the doubt in the light under which they were fitted, and whether they are the answer."""
+        given, doubt = self._given_labels(), self.state.choices.get("light_doubt", "none")
+        insist = given is not None or (last and self._settings.shape == "regions")
+        regions = fit_regions(self._predictions, self._prior, self._least_error, insist, given)
         if regions is None and insist:
             raise InputError("The maps do not fall into a few regions. Leave --shape out, or use --shape nodes.")
-        if regions is None or not (insist or regions.pattern < PATTERN_LIMIT[last]):
+        if regions is None or regions.pattern < PATTERN_LIMIT[last]:
+            return regions, doubt, regions is not None
+        # A light that is wrong alike in every image shows only against uniform regions.
+        if doubt != "shape" and self._problem.channels[0].light_known and not last and regions.pattern > LIGHT_PATTERN:
+            relit = fit_regions(self._doubting("shape"), self._prior, self._least_error, insist, given)
+            if relit is not None and relit.pattern < PATTERN_LIMIT[last]:
+                return relit, "shape", True
+        return regions, doubt, insist
+
+    def _try_regions(self, last: bool) -> None:
+        regions, doubt, accepted = self._find_regions(last)
+        if regions is None or not accepted:
+            several = self._problem.model.lights > 1 and self._problem.channels[0].light_known
             if regions is not None and not last and regions.fits[0].count > 1:
                 fitted = [fit.prediction for fit in regions.fits]
                 self._predictions = min(self._predictions, fitted, key=self._plain_misfit)
             # With no edge to refine, a sharp fit would only bend the scattering to explain a smooth absorption.
             edgeless = regions is not None and regions.fits[0].count == 1 and regions.pattern > EDGELESS_PATTERN
-            self._record("smooth" if last or (edgeless and self._settings.shape is None) else "sharp", 0)
+            # A free scattering would go to any length to explain a gain.
+            doubt = max(doubt, DOUBTS[several], key=DOUBTS.index)
+            self._predictions = self._doubting(doubt)
+            self._record(
+                "smooth" if last or (edgeless and self._settings.shape is None) else "sharp", 0, light_doubt=doubt
+            )
             return
         self._predictions, fits = [fit.prediction for fit in regions.fits], regions.fits
         exponents = [fit.exponent(self._prior) for fit in fits]
         self._record(
-            "done", 0, shape="regions", regions=fits[0].count, model_error=self._least_error, prior_exponent=exponents
+            "done",
+            0,
+            light_doubt=doubt,
+            shape=self._settings.shape or "regions",
+            regions=fits[0].count,
+            model_error=self._least_error,
+            prior_exponent=exponents,
         )
         misfits = self._misfits()
         spreads = list(map(region_spread, fits, misfits, regions.covariances)) if self._settings.uncertainty else []

@@ -12,10 +12,18 @@ from qpat_gpu.solvers.lattice import Stencil
 from qpat_gpu.solvers.linear import LinearSolver
 from qpat_gpu.tissue.auto.penalty import Penalty
 from qpat_gpu.tissue.auto.unknowns import SCALARS, Unknowns
-from qpat_gpu.tissue.model.forward import Prediction, within_bounds
+from qpat_gpu.tissue.model.forward import Prediction, normal_matrix, within_bounds
 from qpat_gpu.tissue.model.misfit import Misfit
 from qpat_gpu.tissue.model.model_error import squared_fall
-from qpat_gpu.tissue.model.priors import EXPONENT_SPREAD, HELD, Quadratic, ScatteringPrior, given_values, staying_near
+from qpat_gpu.tissue.model.priors import (
+    EXPONENT_SPREAD,
+    HELD,
+    Quadratic,
+    ScatteringPrior,
+    given_values,
+    staying_near,
+    with_light,
+)
 
 FORCING = 0.01
 DEPARTURE_MASS = 0.3
@@ -48,14 +56,15 @@ class NewtonSystem:
         self._by_image, self.curvature = misfit.linearise(prediction.image)
         self.contrast = Stencil(lattice, penalty.contrast_faces, penalty.contrast_nodes)
         self.departure = Stencil(lattice, penalty.departure_faces, penalty.departure_nodes)
-        scalar_prior = _scalar_prior(prediction, to_host(point.scalars), prior)
+        scalar_prior = with_light(_scalar_prior(prediction, to_host(point.scalars), prior), prediction.channel)
         self.scalar_rows, self._scalar_targets = xp.asarray(scalar_prior.rows), xp.asarray(scalar_prior.targets)
         self._rtol = prediction.product_rtol(self.curvature)
 
         # The scalars are coupled tightly, so they get an exact block of their own.
-        units = (xp.concatenate([xp.zeros(2 * lattice.size), row]) for row in xp.eye(SCALARS))
-        columns = xp.stack([(xp.sqrt(self.curvature) * self.derivative(unit)).reshape(-1) for unit in units])
-        self._scalar_inverse = xp.linalg.inv(columns @ columns.T + self.scalar_rows.T @ self.scalar_rows)
+        root, units = xp.sqrt(self.curvature), xp.eye(len(point.few))[:SCALARS]
+        columns = xp.stack([root * self.derivative(xp.concatenate([xp.zeros(2 * lattice.size), row])) for row in units])
+        block = normal_matrix(prediction, root, columns, self._rtol) + self.scalar_rows.T @ self.scalar_rows
+        self._scalar_inverse = xp.linalg.inv(block)
 
         def solver(stencil: Stencil, mass: Array) -> LinearSolver:
             return LinearSolver(Stencil(lattice, stencil.weights, stencil.shunt + mass), model.optics.solver, True)
@@ -74,25 +83,25 @@ class NewtonSystem:
         return self.point.adjoint(self.prediction.adjoint(by_image, self._rtol))
 
     def _penalty_gradient(self, vector: Array, targets: Array | float = 0.0) -> Array:
-        x, rows = Unknowns(vector), self.scalar_rows
-        parts = [self.contrast(x.contrast), self.departure(x.departure), (rows @ x.scalars - targets) @ rows]
+        x, rows = self.point.like(vector), self.scalar_rows
+        parts = [self.contrast(x.contrast), self.departure(x.departure), (rows @ x.few - targets) @ rows]
         return self._xp.concatenate(parts)
 
     def _product(self, vector: Array) -> Array:
         return self.adjoint(self.curvature * self.derivative(vector)) + self._penalty_gradient(vector)
 
     def _precondition(self, vector: Array) -> Array:
-        x, solver = Unknowns(vector), self._departure_solver
+        x, solver = self.point.like(vector), self._departure_solver
         departure = 0 * x.departure if solver is None else solver.approximate(x.departure[None])[0]
         contrast = self._contrast_solver.approximate(x.contrast[None])[0]
-        return self._xp.concatenate([contrast, departure, self._scalar_inverse @ x.scalars])
+        return self._xp.concatenate([contrast, departure, self._scalar_inverse @ x.few])
 
     def solve(self, force: Array, forcing: float, most_iterations: int) -> tuple[Array, int]:
         return truncated_cg(self._product, self._precondition, force, forcing, most_iterations)
 
     def objective(self, x: Unknowns, prediction: Prediction) -> float:
         energy = (x.contrast * self.contrast(x.contrast)).sum() + (x.departure * self.departure(x.departure)).sum()
-        energy += ((self.scalar_rows @ x.scalars - self._scalar_targets) ** 2).sum()
+        energy += ((self.scalar_rows @ x.few - self._scalar_targets) ** 2).sum()
         return float(self.misfit.costs(prediction.image).sum() + energy / 2)
 
     def step(self, most_iterations: int) -> Step:
@@ -100,7 +109,7 @@ class NewtonSystem:
         gradient = self.adjoint(self._by_image) + self._penalty_gradient(self.point.vector, self._scalar_targets)
         direction, iterations = self.solve(-gradient, FORCING, most_iterations)
         before = self.objective(self.point, self.prediction)
-        length = 1 / max(1.0, float(abs(direction[-SCALARS:]).max()))
+        length = 1 / max(1.0, float(abs(self.point.like(direction).scalars).max()))
         for _ in range(5):
             moved = self.point.moved(length * direction)
             trial = Prediction(channel, within_bounds(channel, moved.medium()), self.prediction.fluence)

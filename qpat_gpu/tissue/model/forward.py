@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import product
 from math import log
 from typing import NamedTuple
 
@@ -13,14 +15,19 @@ from qpat_gpu.tissue.model.problem import Channel
 FORWARD_RTOL = 1e-8
 # Keeps a wild trial step from overflowing; no tissue comes near it.
 LOG_LIMIT = 14.0
+BLOCK = 2**16  # nodes at a time, in double precision
 
 
 class Medium(NamedTuple):
-    """The logarithms of the absorption, the reduced scattering and the image's scale; or a change in them."""
+    """The logarithms of the absorption, the reduced scattering and the image's scale; or a change in them.
+
+    `light` holds the weights of the channel's light modes, if it has any.
+    """
 
     absorption: Array
     scattering: Array
     scale: Array
+    light: Array = 0.0
 
 
 def absorption_share(channel: Channel) -> float:
@@ -46,7 +53,7 @@ def within_bounds(channel: Channel, medium: Medium) -> Medium:
     if channel.diffusion_bounds:
         most, least = (log_scattering_of(channel, xp.exp(absorption), bound) for bound in channel.diffusion_bounds)
         scattering = xp.clip(scattering, least, most)
-    return Medium(absorption, scattering, medium.scale)
+    return Medium(absorption, scattering, *medium[2:])
 
 
 def through_scanner(channel: Channel, field: Array) -> Array:
@@ -73,19 +80,30 @@ class Prediction:
         self._cosh = 1 + self._x2 / 2
         self._moves_surface = model.dirichlet
         gain = 1 / (self._cosh if channel.light_known else self._cosh * self.absorption)
+        gain, brightness = gain[model.surface] if model.dirichlet else None, xp.exp(medium.scale)
+        if channel.light_modes is not None:
+            overall, shape = self._light_change(medium.light)
+            gain, brightness = xp.exp(shape) * (1.0 if gain is None else gain), brightness * xp.exp(overall)
         self.light = LightField(
             model,
             self.absorption * (1 + 2 * self._x2 / 3),
             self.diffusion * (1 + self._x2 / 3),
             FORWARD_RTOL,
             None if start is None else start / self._cosh,
-            gain[model.surface] if model.dirichlet else None,
+            gain,
             many_solves=True,
             edge_width=channel.edge_width,
         )
-        self._brightness = xp.exp(medium.scale) * self.absorption * self._cosh
+        self._brightness = brightness * self.absorption * self._cosh
         self.sharp_image = self._brightness * self.light.fluence
         self.image = through_scanner(channel, self.sharp_image)
+
+    def _light_change(self, weights: Array) -> tuple[Array, Array]:
+        """The log of each image's gain, and of its light on the surface."""
+        modes = self.channel.light_modes
+        assert modes is not None
+        weights = (array_module(modes).zeros(self.channel.light_shape) + weights).T
+        return weights[:, :1] * modes[0, 0], weights[:, 1:] @ modes[1:]
 
     @property
     def fluence(self) -> Array:
@@ -124,20 +142,54 @@ class Prediction:
         gain = None
         if self._moves_surface:
             gain = -cosh[surface] if self.channel.light_known else -cosh[surface] - change.absorption[surface]
+        direct = cosh + change.absorption + change.scale
+        if self.channel.light_modes is not None:
+            overall, shape = self._light_change(change.light)
+            gain, direct = shape if gain is None else gain + shape, direct + overall
         out = self.light.derivative(mu, d, gain, rtol)
         out *= self._brightness
-        out += self.sharp_image * (cosh + change.absorption + change.scale)
+        out += self.sharp_image * direct
         return through_scanner(self.channel, out)
+
+    def light_columns(self, rtol: float) -> Iterator[Array]:
+        """The image's derivative by each light mode. A light moves only its own image, so one solve serves them all."""
+        if self.channel.light_modes is not None:
+            nothing = 0 * self.absorption
+            yield self.image * self.channel.light_modes[0, 0]
+            for mode in self.channel.light_modes[1:]:
+                yield through_scanner(
+                    self.channel, self._brightness * self.light.derivative(nothing, nothing, mode, rtol)
+                )
 
     def adjoint(self, weight: Array, rtol: float) -> Medium:
         surface, slopes = self.channel.model.surface, self._slopes
         weight = through_scanner(self.channel, weight)
-        mu, d, gain = self.light.adjoint(weight * self._brightness, rtol, with_gain=self._moves_surface)
-        local = (weight * self.sharp_image).sum(axis=0)
+        modes, light = self.channel.light_modes, 0.0
+        mu, d, gains = self.light.adjoint(weight * self._brightness, rtol, self._moves_surface or modes is not None)
+        by_light = weight * self.sharp_image
+        local = by_light.sum(axis=0)
         scale, cosh = local.sum(), local.copy()
-        if gain is not None:
+        if modes is not None:
+            light = array_module(modes).concatenate([by_light.sum(axis=1)[None] * modes[0, 0], modes[1:] @ gains.T])
+        if self._moves_surface:
+            gain = gains.sum(axis=0)
             cosh[surface] -= gain
             if not self.channel.light_known:
                 local[surface] -= gain
         absorption, scattering = slopes[0] * mu + slopes[1] * d + slopes[2] * cosh
-        return Medium(absorption + local, scattering, scale)
+        return Medium(absorption + local, scattering, scale, light)
+
+
+def normal_matrix(prediction: Prediction, root: Array, columns: Array, rtol: float) -> Array:
+    """JᵀJ, for the `columns` (count, lights, nodes) and then the light modes. `root` weights the latter."""
+    xp, (modes, lights) = array_module(root), prediction.channel.light_shape
+    by_modes = xp.empty((modes, *root.shape), xp.float32)
+    for mode, column in enumerate(prediction.light_columns(rtol)):
+        by_modes[mode] = root * column
+    count = len(columns)
+    matrix = xp.zeros((count + modes * lights,) * 2)
+    for light, low in product(range(lights), range(0, root.shape[1], BLOCK)):
+        block = xp.concatenate([part[:, light, low : low + BLOCK] for part in (columns, by_modes)]).astype(xp.float64)
+        own = xp.concatenate([xp.arange(count), count + light + lights * xp.arange(modes)])
+        matrix[own[:, None], own] += block @ block.T
+    return matrix

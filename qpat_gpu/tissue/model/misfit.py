@@ -17,15 +17,17 @@ class Misfit:
     """Compares asinh(image / knee), where the knee is the brightness at which relative and additive noise are equal.
 
     That is logarithmic where the image is bright and linear where it is dark, and it takes negative values.
-    `model_error` is relative, as one number or a map.
+    `model_error` is relative, as one number or a map. Correlated noise counts as the white noise whose averages are
+    as large, unless single nodes are to be judged `alone`.
     """
 
-    def __init__(self, channel: Channel, model_error: Array | float) -> None:
+    def __init__(self, channel: Channel, model_error: Array | float, alone: bool = False) -> None:
         xp, data = array_module(channel.data), channel.data
         self._xp = xp
-        self.spread = xp.sqrt(channel.relative_noise**2 + model_error**2)
+        together = 1.0 if alone else channel.correlated_nodes
+        self.spread = xp.sqrt(together * channel.relative_noise**2 + model_error**2)
         self._gain = channel.valid / self.spread
-        self._knee = xp.maximum(channel.additive_noise, DARKEST * data.max()) / self.spread
+        self._knee = xp.maximum(together**0.5 * channel.additive_noise, DARKEST * data.max()) / self.spread
         size2 = data**2 + self._knee**2
         # Noise lowers the mean of a concave function: by 0.5% for a logarithm at 10% noise.
         variance = (channel.relative_noise * data) ** 2 + channel.additive_noise**2

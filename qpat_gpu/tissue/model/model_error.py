@@ -26,6 +26,9 @@ def model_error(prediction: Prediction, floor: float) -> Array:
     xp, lattice = model.backend.xp, model.lattice
     edges = xp.minimum(4 * lattice.differences(prediction.medium.absorption) ** 2, 1) * model.links
     nearness = xp.minimum(3 * lattice.blur(lattice.collect(edges, edges), 2.0), 1)
+    if spread := prediction.channel.point_spread:
+        # The surface lies between nodes too, and a blur carries that doubt inward.
+        floor = xp.hypot(floor, EDGE_SHARE * (1 - lattice.blur(1.0 * model.tissue, 1.5 * spread, "reflect")))
     return xp.sqrt(floor**2 + squared_fall(model, prediction.fluence) * (INTERIOR_SHARE**2 + EDGE_SHARE**2 * nearness))
 
 

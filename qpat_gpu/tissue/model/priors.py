@@ -63,6 +63,19 @@ class Quadratic:
         return self.rows.T @ self.rows
 
 
+def with_light(prior: Quadratic, channel: Channel) -> Quadratic:
+    """Over the same parameters, and then the light modes' weights, which are standard normal.
+
+    A gain that all images share is the scale, and is not counted twice.
+    """
+    modes, lights = channel.light_shape
+    own, count = np.eye(modes * lights), prior.rows.shape[1]
+    own[:lights, :lights] += ANCHOR**0.5 / lights
+    return Quadratic(np.pad(prior.rows, ((0, 0), (0, len(own)))), prior.targets) + Quadratic(
+        np.pad(own, ((0, 0), (count, 0))), np.zeros(len(own))
+    )
+
+
 def stated_values(channel: Channel, parameters: np.ndarray) -> Quadratic:
     """The logarithm of each background value that the measurement states, scattering first, with unit weight."""
     count, unit = len(parameters) // 2, np.eye(len(parameters))

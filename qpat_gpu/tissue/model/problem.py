@@ -20,7 +20,7 @@ from qpat_gpu.light.reflection import effective_reflection
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.settings import Settings
 from qpat_gpu.solvers.lattice import Lattice
-from qpat_gpu.tissue.model.noise import estimate_noise
+from qpat_gpu.tissue.model.noise import correlated_noise, estimate_noise
 from qpat_gpu.validation import CENTIMETRES
 
 TYPICAL_SCATTERING = 10.0  # reduced, per cm, of soft tissue in the near infrared
@@ -52,6 +52,20 @@ class Channel:
     initial_diffusion: Array | None
     point_spread: float = 0.0
     """The scanner's Gaussian blur: its standard deviation in nodes."""
+    noise_width: float = 0.0
+    """Likewise of the blur that correlates the noise."""
+    light_modes: Array | None = None
+    """(modes, surface nodes), by which the data may correct the stated light's logarithm. The first is its gain."""
+
+    @property
+    def correlated_nodes(self) -> float:
+        """How many nodes make one independent sample of the noise."""
+        return self.model.lattice.nodes_averaged(self.noise_width)
+
+    @property
+    def light_shape(self) -> tuple[int, int]:
+        """Of the weights of `light_modes`."""
+        return 0 if self.light_modes is None else len(self.light_modes), self.model.lights
 
     @property
     def needs_anchor(self) -> bool:
@@ -115,6 +129,9 @@ def _channel(measurement: Measurement, index: int, settings: Settings, geometry:
     images[np.isinf(images)] = np.nan
     typical_grueneisen = float(np.median(grueneisen[geometry.mask]))
     relative, additive = np.array([estimate_noise(image) for image in images]).T
+    noise_width = 0.0
+    if len(images) > 1 and (grain := correlated_noise(*images[:2])):
+        relative[:], additive[:], noise_width = grain
     if settings.relative_noise is not None:
         relative[:] = settings.relative_noise
     if settings.additive_noise is not None:
@@ -164,6 +181,7 @@ def _channel(measurement: Measurement, index: int, settings: Settings, geometry:
         diffusion_bounds=bounds(settings.diffusion_bounds, -1),
         initial_absorption=initial("initial_absorption", 1),
         initial_diffusion=initial("initial_diffusion", -1),
+        noise_width=noise_width,
     )
 
 
@@ -179,7 +197,7 @@ def prepare(measurement: Measurement, settings: Settings, backend: Backend) -> P
     slope, sloped = measurement.scattering_slope, [1.0] * len(channels)
     wavelengths = measurement.wavelengths
     if wavelengths is not None and len(stated) == 1 and (slope is not None or (one_for_all and len(wavelengths) > 1)):
-        plausible = 150 < wavelengths.min() and wavelengths.max() < 3000
+        plausible = wavelengths.min() > 150 and wavelengths.max() < 3000
         sloped = (
             (wavelengths / REFERENCE_WAVELENGTH) ** -((TYPICAL_SLOPE if slope is None else slope) * plausible)
         ).tolist()

@@ -29,7 +29,8 @@ def _log_ratio(channel: Channel, fluence: Array) -> tuple[Array, Array]:
     xp = array_module(fluence)
     floor = xp.maximum(channel.additive_noise, DARKEST * channel.data.max())
     signal = xp.maximum(channel.data, floor)
-    variance = channel.relative_noise**2 + (floor / signal) ** 2 + 1e-4
+    # Correlated noise differs less between neighbours.
+    variance = (channel.relative_noise**2 + (floor / signal) ** 2) / (1 + channel.noise_width**2) + 1e-4
     return xp.log(signal / xp.maximum(fluence, 1e-30)), xp.where(channel.valid & (signal > floor), variance, 1e6)
 
 

@@ -38,7 +38,7 @@ def find_start(problem: Problem, bulks: list[Bulk], exponent: float, from_edges:
     lattice, spread = problem.model.lattice, problem.settings.point_spread
     predictions = [_predict(c, bulk, _given_contrast(c, bulk), exponent) for c, bulk in zip(problem.channels, bulks)]
     jumps = [measure_jumps(prediction.channel, prediction.fluence) for prediction in predictions]
-    spread = estimate_point_spread(lattice, jumps[0]) if spread is None else spread
+    spread = estimate_point_spread(problem.model, jumps[0]) if spread is None else spread
     channels = [replace(channel, point_spread=spread) for channel in problem.channels]
     if not from_edges or channels[0].initial_absorption is not None:
         return [Prediction(c, p.medium, p.fluence) for c, p in zip(channels, predictions)] if spread else predictions

@@ -5,7 +5,7 @@ from __future__ import annotations
 from math import log, sqrt
 
 from qpat_gpu.backend import array_module
-from qpat_gpu.solvers.lattice import Lattice
+from qpat_gpu.light.model import LightModel
 from qpat_gpu.tissue.start.edges import Jumps
 
 SIGNIFICANCE = 5.0
@@ -14,18 +14,25 @@ FEWEST_PROFILES = 12
 NARROWEST, WIDEST = 0.55, 2.0
 
 
-def estimate_point_spread(lattice: Lattice, jumps: Jumps) -> float:
+def estimate_point_spread(model: LightModel, jumps: Jumps) -> float:
     """The standard deviation in nodes of a Gaussian blur, or zero if the edges are sharp or there are none.
 
     Across a blurred step the jumps follow a Gaussian, so the ratio of its peak to its neighbours gives the width.
     """
-    xp = array_module(jumps.size)
-    size = xp.abs(jumps.size)
+    xp, lattice = array_module(jumps.size), model.lattice
+    # A blur also dims the surface, but with another profile.
+    size = xp.abs(jumps.size) * (lattice.blur(1.0 * model.tissue, 1.5, "nearest") > 0.995)
     steepness = lattice.collect(size, size)
     near, far = [], []
     for axis, stride in enumerate(lattice.strides):
         own = jumps.size[axis] + 1e-30
         ratios = [xp.roll(own, shift * stride) / own for shift in (-1, 1, -3, 3)]
+        # The blur acts on the image, not on its logarithm.
+        for k, shift in enumerate((-1, 1)):
+            other = (ratios[k] * own).clip(-9, 9)
+            ratios[k] = (
+                xp.sinh(other / 2) / xp.sinh(own.clip(-9, 9) / 2) * xp.exp(-shift * (own.clip(-9, 9) + other) / 2)
+            )
         along = size[axis] + xp.roll(size[axis], stride)
         square_on = steepness - along < 0.45 * (lattice.ndim - 1) * along
         strong = (own**2 * jumps.precision[axis] > SIGNIFICANCE**2) & (size[axis] > 0.15)

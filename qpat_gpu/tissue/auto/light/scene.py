@@ -13,7 +13,7 @@ from qpat_gpu.measurement import Measurement
 from qpat_gpu.tissue.auto import objective
 from qpat_gpu.tissue.auto.light.coarse import CoarseGrid
 from qpat_gpu.tissue.auto.light.haze import Haze, find_haze
-from qpat_gpu.tissue.model.noise import estimate_noise
+from qpat_gpu.tissue.model.noise import MAD_TO_SIGMA, estimate_noise
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.model.smooth_modes import smooth_modes
 from qpat_gpu.validation import CENTIMETRES
@@ -24,6 +24,7 @@ DARKEST = 5e-4  # of the image's bright level. Below it, the fluence is a differ
 # In units of the noise: from where an image shows the tissue, and from where it can serve as the light's sink.
 CLEAR, RELIABLE = 2.0, 5.0
 CORRELATED = 2.0  # streaks and smooth noise do not average away, and count as white noise this many times larger
+NEAR_ZERO = 0.05  # the share of the darker nodes that noise, and never tissue, brings close to zero
 
 
 class Layout(NamedTuple):
@@ -135,12 +136,14 @@ def _smoothed(grid: CoarseGrid, values: np.ndarray, weight: np.ndarray, width: f
     return lattice.blur(values * weight, width) / (lattice.blur(weight + 0.0 * values, width) + 1e-30)
 
 
-def _clutter(grid: CoarseGrid, brightness: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Streaks and correlated noise, which differences between neighbours miss. They show where no light is left."""
+def _with_clutter(grid: CoarseGrid, brightness: np.ndarray, inner: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """Differences between neighbours miss streaks and correlated noise. They show where they reach down to zero."""
     smooth = _smoothed(grid, brightness, 1.0 * inner, 4.0)[:, inner]
     darkest = smooth.mean(axis=0) <= np.quantile(smooth.mean(axis=0), 0.5)
-    ripple = (brightness[:, inner] - smooth)[:, darkest].std(axis=1)
-    return CORRELATED * ripple * (ripple.mean() > smooth[:, darkest].mean() / 2)
+    ripple = MAD_TO_SIGMA * np.median(abs(brightness[:, inner] - smooth)[:, darkest], axis=1)
+    if (brightness[:, inner] < smooth / 10)[:, darkest].mean() < NEAR_ZERO:
+        return white
+    return np.sqrt(white**2 + CORRELATED**2 * np.maximum(ripple**2 - white**2, 0))
 
 
 def _stated_light(measurement: Measurement, grid: CoarseGrid, modes: np.ndarray) -> np.ndarray:
@@ -184,7 +187,7 @@ def build_scene(problem: Problem) -> Scene:
         np.maximum(additive, haze.noise), DARKEST * np.quantile(abs(brightness[:, tissue]), 0.95, axis=1)
     )
     level = np.maximum(_smoothed(grid, brightness, tissue * (present > 0), 1.5), 0)
-    noise = np.maximum(noise, _clutter(grid, brightness, inner))
+    noise = _with_clutter(grid, brightness, inner, noise)
     trust, reliance = (
         level**4 / (level**4 + (ratio * noise[:, None]) ** 4) * (present > 0) * tissue for ratio in (CLEAR, RELIABLE)
     )

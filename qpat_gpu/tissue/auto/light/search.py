@@ -128,7 +128,7 @@ class LightSearch:
         fit, fine, problem, settings = self._fit, self._fine, self._problem, self._problem.settings
         seen, spread = fine.seen(fit), self.state.choices["point_spread"]
         if spread is None:
-            spread = estimate_point_spread(fine.lattice, measure_jumps(problem.channels[0], seen.fluence[0]))
+            spread = estimate_point_spread(problem.model, measure_jumps(problem.channels[0], seen.fluence[0]))
         ratios, precision = fine.ratios(seen, spread)
         apparent = fine.smoothed(ratios, precision, fine.unseen(fit))
         free = apparent.copy()

@@ -10,6 +10,7 @@ from qpat_gpu.backend import Array, to_host
 from qpat_gpu.light.model import LightModel
 from qpat_gpu.tissue.model.forward import Medium, Prediction
 from qpat_gpu.tissue.model.problem import Channel
+from qpat_gpu.tissue.model.region_fit import region_sums
 from qpat_gpu.tissue.start.edges import SMALLEST_JUMP, without_ramps
 
 SCATTERING_JUMP = 0.35
@@ -65,8 +66,7 @@ def _merged(
 def region_means(model: LightModel, labels: Array, count: int, fields: list[Array]) -> tuple[np.ndarray, np.ndarray]:
     """Each region's number of nodes, and its mean of each field."""
     xp = model.backend.xp
-    sums = [xp.bincount(labels, weights=model.tissue * field, minlength=count) for field in (1.0, *fields)]
-    sizes, *totals = to_host(xp.stack(sums))
+    sizes, *totals = to_host(region_sums(labels, count, xp.stack([model.tissue * field for field in (1.0, *fields)])))
     return sizes, np.stack(totals, axis=1) / np.maximum(sizes, 1)[:, None]
 
 

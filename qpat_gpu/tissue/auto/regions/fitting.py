@@ -18,6 +18,7 @@ from qpat_gpu.tissue.model.priors import (
     given_values,
     stated_values,
     staying_near,
+    with_light,
 )
 from qpat_gpu.tissue.model.region_fit import RegionFit, painted
 
@@ -49,7 +50,9 @@ def residual_pattern(prediction: Prediction, floor: float) -> float:
     misfit = Misfit(channel, error)
     # Smoothing averages the noise away, but not the model's error.
     systematic = (error * prediction.image * misfit.slope(prediction.image)) ** 2
-    allowed = lattice.blur(systematic, PATTERN_WIDTH) / 4 + 1 / lattice.nodes_averaged(PATTERN_WIDTH)
+    allowed = lattice.blur(systematic, PATTERN_WIDTH) / 4 + 1 / lattice.nodes_averaged(
+        np.hypot(PATTERN_WIDTH, channel.noise_width)
+    )
     excess = lattice.blur(misfit.residual(prediction.image), PATTERN_WIDTH) ** 2 / allowed
     return float((excess**2 * channel.valid).sum() / (3 * channel.valid.sum())) ** 0.25
 
@@ -77,7 +80,7 @@ def _converge(fit: RegionFit, misfit: Misfit, prior: ScatteringPrior) -> np.ndar
             break
     # Scattering that was held is still unknown, so the covariance lets it vary.
     loose = following_absorption(ScatteringPrior(prior.exponent, False, False), fit.parameters)
-    return np.linalg.inv(hessian + (bulk + loose).hessian)
+    return np.linalg.inv(hessian + with_light(bulk + loose, channel).hessian)[: len(before), : len(before)]
 
 
 def _fits(labels: Array, count: int, media: list[Medium], predictions: list[Prediction]) -> list[RegionFit]:
@@ -85,18 +88,27 @@ def _fits(labels: Array, count: int, media: list[Medium], predictions: list[Pred
     for medium, prediction in zip(media, predictions):
         means = region_means(prediction.channel.model, labels, count, list(medium[:2]))[1]
         parameters = np.r_[means.T.reshape(-1), float(medium.scale)]
-        fits.append(RegionFit(prediction.channel, labels, parameters, prediction.fluence))
+        fits.append(RegionFit(prediction.channel, labels, parameters, prediction.fluence, light=medium.light))
     return fits
 
 
-def fit_regions(predictions: list[Prediction], prior: ScatteringPrior, floor: float, insist: bool) -> Regions | None:
-    """The regions that the maps suggest, refined until that is hopeless, unless `insist`. None if they are too many."""
-    model, found = predictions[0].channel.model, segment(predictions)
+def fit_regions(
+    predictions: list[Prediction],
+    prior: ScatteringPrior,
+    floor: float,
+    insist: bool,
+    given: tuple[Array, int] | None = None,
+) -> Regions | None:
+    """The regions that the maps suggest, refined until that is hopeless, unless `insist`. None if they are too many.
+
+    Labels that are `given`, with their number, stay as they are.
+    """
+    model, found = predictions[0].channel.model, given or segment(predictions)
     most = min(MOST_REGIONS, JACOBIAN_BYTES / (8 * predictions[0].image.size))
     if found is None or found[1] > most:
         return None
     labels, count = found
-    fits, settled = _fits(labels, count, [p.medium for p in predictions], predictions), False
+    fits, settled = _fits(labels, count, [p.medium for p in predictions], predictions), given is not None
     for round_ in range(MOST_ROUNDS + 1):
         misfits = [Misfit(fit.channel, model_error(fit.prediction, floor)) for fit in fits]
         covariances = [_converge(fit, misfit, prior) for fit, misfit in zip(fits, misfits)]
@@ -106,8 +118,9 @@ def fit_regions(predictions: list[Prediction], prior: ScatteringPrior, floor: fl
             break
         before = labels
         absorptions = model.backend.xp.asarray(np.stack([fit.parameters[:count] for fit in fits]))
-        labels = move_borders(labels, absorptions, predictions, misfits)
-        media = [painted(labels, fit.parameters) for fit in fits]
+        sharp = [Misfit(fit.channel, model_error(fit.prediction, floor), alone=True) for fit in fits]
+        labels = move_borders(labels, absorptions, predictions, sharp)
+        media = [painted(labels, fit.parameters, fit.prediction.medium.light) for fit in fits]
         labels, count = simplify(fits[0].channel, labels, count, media)
         changed = int((labels != before).sum())
         if not changed:
