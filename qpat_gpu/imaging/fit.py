@@ -25,7 +25,6 @@ TAPER = 0.2  # the share of the band over which the weight fades out
 BLUR = 0.6
 STEP_MARGIN, MOST_RETRIES = 1.15, 4
 TINY = 1e-30
-CAP = 0.8
 
 
 class Solution(NamedTuple):
@@ -115,11 +114,7 @@ class ImageFit:
         return to_host(_energy((solution.predicted - self.data) * weights) / (_energy(self.data * weights) + TINY))
 
     def solve(
-        self,
-        steps: int,
-        start: Array | None = None,
-        progress: Callable[[float], None] | None = None,
-        prior: Callable[[Array], Array] | None = None,
+        self, steps: int, start: Array | None = None, progress: Callable[[float], None] | None = None
     ) -> Solution:
         """Projected gradient steps with Nesterov's momentum. A step that proves too long is taken again."""
         xp = self._xp
@@ -137,8 +132,7 @@ class ImageFit:
             if curvature is None:
                 curvature = STEP_MARGIN * curvature_along(downhill, self.predict(downhill)) + TINY
             for _ in range(MOST_RETRIES):
-                moved = ahead + (downhill / curvature).astype(np.float32)
-                moved = xp.maximum(prior(moved) if prior else moved, 0)
+                moved = xp.maximum(ahead + (downhill / curvature).astype(np.float32), 0)
                 moved_predicted = self.predict(moved)
                 met = curvature_along(moved - ahead, moved_predicted - ahead_predicted)
                 too_long, curvature = float((met / curvature).max()) > 1.3, xp.maximum(curvature, met)
@@ -146,7 +140,7 @@ class ImageFit:
                     break
             if progress:
                 progress((step + 1) / steps)
-            momentum = min(step / (step + 3), CAP if prior else 1)
+            momentum = step / (step + 3)
             ahead = moved + momentum * (moved - images)
             ahead_predicted = moved_predicted + momentum * (moved_predicted - predicted)
             images, predicted = moved, moved_predicted

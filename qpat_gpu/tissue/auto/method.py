@@ -24,7 +24,7 @@ from qpat_gpu.tissue.auto.light.search import STAGE as LIGHT
 from qpat_gpu.tissue.auto.newton import NewtonSystem
 from qpat_gpu.tissue.auto.penalty import Easing, build_penalty
 from qpat_gpu.tissue.auto.regions.fitting import PATTERN_LIMIT, Regions, fit_regions, with_stated_bulk
-from qpat_gpu.tissue.auto.uncertainty import Spread, node_spread, region_spread
+from qpat_gpu.tissue.auto.uncertainty import Spread, node_spread, region_spread, with_common_doubts
 from qpat_gpu.tissue.auto.unknowns import Unknowns
 from qpat_gpu.tissue.model.forward import Medium, Prediction, diffusion_of, through_scanner, within_bounds
 from qpat_gpu.tissue.model.misfit import Misfit
@@ -291,6 +291,8 @@ class Search:
 
     def _conclude(self, spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any) -> None:
         if spreads:
+            error = self.state.choices["model_error"]
+            spreads = [with_common_doubts(*each, self._problem, error) for each in zip(spreads, self._predictions)]
             maps |= {f"{name}_uncertainty": [getattr(spread, name) for spread in spreads] for name in Spread._fields}
         values = [[exp(float(value)) for value in bulk] for bulk in bulks]
         choices = {

@@ -15,7 +15,7 @@ from qpat_gpu.tissue.model.forward import Prediction
 from qpat_gpu.tissue.model.misfit import Misfit
 from qpat_gpu.tissue.start.edges import without_ramps
 
-STRENGTH = 1.0
+STRENGTH = 0.6
 JUMP, FLAT = 3.0, 0.03  # in units of the noise
 MOST_NOISE = 0.3
 DEPARTURE_STRENGTH = 2.0
@@ -23,7 +23,8 @@ DEPARTURE_JUMP, DEPARTURE_FLAT = 0.25, 0.003  # in log scattering
 # Where the data say nothing, each node leans toward the bulk.
 PULL, LEAST_PULL = 0.02, 1e-3
 SIGNIFICANCE = 3.0
-SLOPE_FREEDOM = 30.0
+# Where the absorption changes gradually it may do so freely, and the scattering round it is textured too.
+SLOPE_FREEDOM, TEXTURE_FREEDOM, TEXTURE_WIDTH = 10.0, 40.0, 6.0
 
 
 class Easing(NamedTuple):
@@ -95,8 +96,8 @@ def build_penalty(
         wanted2 = xp.maximum(jump2, mean([step**2 for step in steps]))
     size = xp.sqrt(wanted2 + (FLAT * noise) ** 2)
     freedom = size * (noise + size / JUMP) / STRENGTH
-    if easing.allow_slopes:
-        freedom += SLOPE_FREEDOM * mean([_smooth_slopes(model, contrast, noise) for contrast in contrasts])
+    slopes = mean([_smooth_slopes(model, contrast, noise) for contrast in contrasts]) if easing.allow_slopes else 0.0
+    freedom += SLOPE_FREEDOM * slopes
 
     leverage = mean([point.leverage for point in points])
     leverage2 = xp.minimum(leverage, lattice.ahead(leverage)) ** 2
@@ -104,6 +105,10 @@ def build_penalty(
         leverage2 * mean([lattice.differences(point.departure) ** 2 for point in points]) + DEPARTURE_FLAT**2
     )
     departure_freedom = size * (1 + size / DEPARTURE_JUMP) / (DEPARTURE_STRENGTH * easing.departure_stiffness)
+    if easing.allow_slopes:
+        departure_freedom += (
+            TEXTURE_FREEDOM * lattice.blur(slopes, TEXTURE_WIDTH, "nearest") / easing.departure_stiffness
+        )
     # Two tissues that meet at a sharp edge need not obey the prior equally well.
     departure_freedom += jump2**3 / (jump2 + 0.3**2) ** 2
 

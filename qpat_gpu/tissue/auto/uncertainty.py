@@ -12,10 +12,13 @@ import numpy as np
 
 from qpat_gpu.backend import Array, array_module
 from qpat_gpu.solvers.lattice import Lattice, Stencil
+from qpat_gpu.tissue.auto import objective
 from qpat_gpu.tissue.auto.newton import NewtonSystem
 from qpat_gpu.tissue.model.forward import Prediction, absorption_share, through_scanner
 from qpat_gpu.tissue.model.misfit import Misfit
 from qpat_gpu.tissue.model.model_error import squared_fall
+from qpat_gpu.tissue.model.noise import MAD_TO_SIGMA
+from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.model.region_fit import RegionFit
 
 SAMPLES, SAMPLE_ITERATIONS = 3, 8
@@ -25,6 +28,7 @@ EDGE_SHARE, BULK_SHARE = (0.09, 0.2), (0.07, 0.16)
 # The misfit corrects a bias of half the squared relative noise, and the estimate of that noise is itself uncertain.
 BIAS_SHARE = 0.2
 SMOOTH_SHARE = 0.2
+MODEL_SHARE, TEXTURE_SHARE = (0.7, 0.7), (0.12, 0.4)  # in (absorption, diffusion)
 UNSEEN_SPREAD = 0.5
 PROBE_WIDTH = 2.0  # nodes
 
@@ -104,3 +108,28 @@ def node_spread(system: NewtonSystem) -> Spread:
             squares + xp.stack([change.absorption, share * change.absorption + (1 - share) * change.scattering]) ** 2
         )
     return _total(prediction, system.misfit, list(lattice.blur(squares / SAMPLES, 2.0, "nearest")), _with_edges(system))
+
+
+def _texture(prediction: Prediction) -> float:
+    """The typical spread of the log absorption about its commonest value, beyond noise."""
+    model, field = prediction.channel.model, prediction.medium.absorption
+    xp, values = model.backend.xp, model.lattice.blur(field, 1.0, "nearest")[model.tissue]
+    return float(MAD_TO_SIGMA * xp.median(abs(values - xp.median(values))))
+
+
+def with_common_doubts(spread: Spread, prediction: Prediction, problem: Problem, model_error: float) -> Spread:
+    """Adds what no fit can see: the model's error, a stated scattering's, the level of unequal gains, and what the
+    scattering's own texture does to both maps."""
+    channel, texture = prediction.channel, _texture(prediction)
+    common = 0.0
+    if channel.needs_anchor:
+        common += (objective.ASSUMED_SCATTERING if problem.scattering_assumed else objective.STATED_SCATTERING) ** 2
+    if channel.light_modes is not None:
+        common += float(((prediction.medium.light[0] * channel.light_modes[0, 0]) ** 2).mean()) / channel.model.lights
+    shares = zip(spread, MODEL_SHARE, TEXTURE_SHARE)
+    return Spread(
+        *(
+            (own**2 + common + (model * model_error) ** 2 + (share * texture) ** 2) ** 0.5
+            for own, model, share in shares
+        )
+    )

@@ -16,8 +16,8 @@ from qpat_gpu.tissue.model.smooth_modes import smooth_modes
 
 DOUBTS = ("none", "gains", "shape")
 GAIN = 0.1
-SHAPE = {1.0: 0.15, 0.4: 0.04}  # distances along the surface, in half sides of the image, and deviations over them
-MODES = 18
+SHAPE = {1.0: 0.1, 0.4: 0.1}  # distances along the surface, in half sides of the image, and deviations over them
+MODES = 24
 PATCH = 0.35  # in half sides
 RATIO_ERROR = 0.015  # of the model, in the ratio of two images on a surface that both light
 EVIDENCE = 5.0  # the log of the odds that a further doubt needs
@@ -29,10 +29,10 @@ def _surface_points(channel: Channel) -> np.ndarray:
 
 
 def _modes(channel: Channel, doubt: str) -> np.ndarray:
-    """The first is the gain. A beam's shape is not corrected."""
+    """The first is the gain, and the others leave the mean alone. A beam's shape is not corrected."""
     points = _surface_points(channel)
     shapes = smooth_modes(points, SHAPE, MODES) if doubt == "shape" and not channel.model.rays else []
-    return np.vstack([np.full(len(points), GAIN), *shapes])
+    return np.vstack([np.full(len(points), GAIN), *(shape - shape.mean() for shape in shapes)])
 
 
 def doubted(channel: Channel, doubt: str) -> Channel:
@@ -48,8 +48,9 @@ def doubt_shown(prediction: Prediction) -> str:
     fields = channel.data, prediction.image, prediction.fluence
     data, image, fluence = (np.maximum(to_host(field[:, model.surface]), 1e-30) for field in fields)
     noise2 = to_host(channel.relative_noise) ** 2 + (to_host(channel.additive_noise) / np.minimum(image, data)) ** 2
-    # Where a light does not fall itself, its image depends on the tissue between.
-    indirect = (fluence / (to_host(model.surface_light) + 1e-30) - 1).clip(0, 3)
+    # Unless the fluence is given, and most where a light does not fall itself,
+    # its image depends on the tissue between.
+    indirect = (fluence / (to_host(model.surface_light) + 1e-30)).clip(0, 3) * (not model.dirichlet)
     precision = 1 / (channel.correlated_nodes ** (1 - 1 / model.lattice.ndim) * noise2 + RATIO_ERROR**2)
     patches = np.unique(_surface_points(channel) // PATCH, axis=0, return_inverse=True)[1].reshape(-1)
     weights = np.sort(precision, axis=0)[-2] * (np.arange(patches.max() + 1)[:, None] == patches) + 1e-300

@@ -11,7 +11,7 @@ from qpat_gpu.tissue.start.edges import Jumps
 SIGNIFICANCE = 5.0
 FEWEST_PROFILES = 12
 # Narrower than this is a sharp edge, and wider is the tissue's own smooth change. In nodes.
-NARROWEST, WIDEST = 0.55, 2.0
+NARROWEST, WIDEST = 0.7, 2.0
 
 
 def estimate_point_spread(model: LightModel, jumps: Jumps) -> float:

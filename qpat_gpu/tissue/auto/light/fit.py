@@ -19,10 +19,12 @@ from qpat_gpu.tissue.auto.light.spectra import SpectralPrior
 from qpat_gpu.tissue.model.priors import scattering_prior
 from qpat_gpu.tissue.model.problem import TYPICAL_SCATTERING, Problem
 
-MOST_STARVED = 0.003
+# Of the visible tissue, where a search starts and on its way. With none of it lit, all would look alike.
+FIRST_STARVED, MOST_STARVED = 0.003, 0.03
 DARK_TIE = 0.05  # how closely dark tissue is like the dimmest that can be seen
 LIGHTS_TIE = 0.005  # and the absorption under one light like that under another
 BULK_WIDTH = 0.1
+KEPT = 0.5  # of the fluence, when the model behind it changes
 
 
 class Point(NamedTuple):
@@ -65,7 +67,7 @@ class LightFit:
         self._spectra = SpectralPrior(problem.measurement.wavelengths, scene.lights, self._xp)
         self._noise, flat = self._xp.asarray(scene.noise[:, None]), self._xp.ones(scene.grid.lattice.size)
         self.media = [Medium(float(s), flat / float(3 * s), flat * scene.loss) for s in self.scattering]
-        self.fall = self.value = 0.0
+        self.fall = self.value = self.promise = 0.0
         self._expansion: tuple[Array, Array, Array, np.ndarray, np.ndarray] | None = None
         if start is not None:
             self.unknowns, self.scattering, self.reliance = start.unknowns.copy(), start.scattering, start.reliance
@@ -86,14 +88,22 @@ class LightFit:
             self.scene.unit,
         )
 
-    def _feed(self) -> None:
-        """Solve for the fluence, with a stronger light if this one is spent before it reaches all that is seen."""
+    def _feed(self, wanted: Array | float = 0.0) -> None:
+        """Solve for the fluence, with a stronger light while this one falls short of `wanted` in what is seen.
+
+        From too much light the search descends smoothly. From too little it may not find its way.
+        """
+        xp, trust = self._xp, self.scene.trust
         for attempt in range(40):
             self.fields = self._solved(self.unknowns)
-            if not (to_host(self._xp.stack([field.starved for field in self.fields])) > MOST_STARVED).any():
+            solved, used = (xp.stack([getattr(field, name) for field in self.fields]) for name in ("solved", "diffuse"))
+            if (
+                float((((solved < xp.maximum(used, wanted)) * trust).sum(axis=1) / trust.sum(axis=1)).max())
+                < FIRST_STARVED
+            ):
                 return
             self.unknowns = self.unknowns.copy()
-            self.unknowns[:, 0] += 0.02 * 1.4**attempt
+            self.unknowns[:, 0] += 0.04 * 1.4**attempt
         raise ConvergenceError("No light explains the image. Check the mask, the spacing and its unit.")
 
     def _solved(self, unknowns: np.ndarray) -> list[ImpliedFluence]:
@@ -147,9 +157,9 @@ class LightFit:
             )
 
         self.media, self.reliance, before = scene.backend.each(medium, self._rows), reliance, self.reliance
+        earlier = [field.diffuse / float(f) for field, f in zip(self.fields, factor)]
         if reliance != before:
             # The fluence at depth is a small difference, so the light must follow a change of the sink at once.
-            earlier = [field.diffuse / float(f) for field, f in zip(self.fields, factor)]
             light = np.arange(self.unknowns.size).reshape(self.unknowns.shape)[:, scene.layout.light].reshape(-1)
             for _ in range(3):
                 equations = to_host(
@@ -159,7 +169,7 @@ class LightFit:
                 matrix += 3 * scene.precision[np.ix_(light, light)]
                 moves = np.linalg.solve(matrix, equations[..., -1].reshape(-1)).reshape(len(equations), -1)
                 self.unknowns[:, scene.layout.light] += moves / max(abs(moves[:, 0]).max(), 1)
-        self._feed()
+        self._feed(xp.stack(earlier) * KEPT)
 
     def _terms(self, weights: Weights) -> Terms:
         scene, images = self.scene, len(self.unknowns)
@@ -195,13 +205,13 @@ class LightFit:
     def _shadows(self, values: Array) -> Array:
         """Tissue shades itself, so texture shows less in the image than it is. A density of the image credits that."""
         own_share = 3 * self._xp.asarray(self.scattering)[:, None] * objective.TEXTURE_LENGTH**2 / (2 * np.pi)
-        return self.likeness.samples() * own_share * self._xp.minimum(self._xp.exp(values), 1.0)
+        return self.likeness.samples * own_share * self._xp.minimum(self._xp.exp(values), 1.0)
 
     def _objective(self, unknowns: np.ndarray, fields: list[ImpliedFluence], terms: Terms) -> tuple[float, np.ndarray]:
         """Its value, and the residuals of `terms`."""
         xp, values, nodes = self._xp, self._values(fields), self.likeness.nodes
         # An offset would make all tissue look alike. The likeness is a density of the image, which charges for that.
-        stretch = (xp.log(xp.stack([field.brightness for field in fields])[:, nodes]) * self.likeness.samples()).sum()
+        stretch = (xp.log(xp.stack([field.brightness for field in fields])[:, nodes]) * self.likeness.samples).sum()
         dim = (self.scene.dim_weight * self._dim_residuals(unknowns, fields)[0] ** 2).sum() / 2
         starved = xp.stack([field.starved for field in fields]).max()
         cost = xp.where(
@@ -237,7 +247,7 @@ class LightFit:
             block = slice(row * layout.size, (row + 1) * layout.size)
             spectral[block, block] += (dim * scene.dim_weight[row]) @ dim.T
             gradient[row] += dim @ (scene.dim_weight[row] * residuals_dim[row])
-            gradient[row, scene.layout.haze] += field.haze_slopes()[:, likeness.nodes] @ likeness.samples()
+            gradient[row, scene.layout.haze] += field.haze_slopes()[:, likeness.nodes] @ likeness.samples
         mean_slopes = to_host(terms.weights @ local.reshape(len(local), -1)).reshape(2, *self.unknowns.shape)
         jacobian = (np.einsum("tik,kiu->tiu", terms.rows, mean_slopes) + terms.direct).reshape(len(residuals), -1)
         data = to_host(likeness.hessian(weights, local))
@@ -248,12 +258,16 @@ class LightFit:
         move = np.linalg.solve(data + prior, downhill).reshape(self.unknowns.shape)
         self.fall, self.value = 0.0, before
         # Reweighting takes short steps, so a longer one is tried first.
-        longest = max(abs(move[:, 0]).max(), abs(move[:, scene.layout.dark]).max(), 1e-30)
+        self.promise = float(downhill @ move.reshape(-1)) / 2
+        light = (move[:, scene.layout.light] @ to_host(scene.modes)) * to_host(
+            xp.stack([f.light / f.light.max() for f in self.fields])
+        ) ** 0.25
+        longest = max(abs(light).max(), abs(move[:, scene.layout.dark]).max(), 1e-30)
         for length in (1.6, 1.0, 0.4, 0.15, 0.05):
             unknowns = self.unknowns + min(length, length / longest) * move
             fields = self._solved(unknowns)
             value = self._objective(unknowns, fields, terms)[0]
-            if value < before - (length > 1) * 0.4 * float(downhill @ move.reshape(-1)):
+            if value < before - (length > 1) * 0.8 * self.promise:
                 self.unknowns, self.fields, self.fall, self.value = unknowns, fields, before - value, value
                 return
 

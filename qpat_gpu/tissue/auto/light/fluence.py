@@ -118,7 +118,7 @@ class ImpliedFluence:
         sources[layout.skin] = self._skin
         sources[layout.dark] = -scene.volume * self._dark * self.diffuse
         sources[layout.loss] = -scene.volume * self._loss * self.diffuse
-        slopes = self._solver.solve(sources, COLUMN_RTOL) / -self.diffuse
+        slopes = self._solver.solve(sources, COLUMN_RTOL) * ((self.solved == self.diffuse) / -self.diffuse)
         slopes[layout.haze] += self.haze_slopes()
         slopes[layout.layer] = self._layer
         return slopes

@@ -12,6 +12,7 @@ from qpat_gpu.tissue.model.noise import MAD_TO_SIGMA
 from qpat_gpu.tissue.model.smooth_modes import smooth_modes
 
 FIELD_MODES, FITTED_MODES = 40, 8
+LOST, LOST_LENGTHS = 2.0, (0.5, 1.0)  # the slow part that is lost, beside the haze's size and length
 FEWEST_WATER_NODES = 30
 
 
@@ -37,7 +38,8 @@ def find_haze(grid: CoarseGrid, images: np.ndarray, seen: np.ndarray) -> Haze:
     levels, modes, noises = [], [], []
     for image in images:
         values, shaped = image[water], lattice.unflatten(image)
-        slow = ndimage.gaussian_filter(shaped, length / np.array(lattice.spacing), mode="constant").reshape(-1)
+        widths = np.outer(LOST_LENGTHS, length / np.array(lattice.spacing))
+        slow = np.stack([ndimage.gaussian_filter(shaped, width, mode="nearest").reshape(-1) for width in widths])
         slow /= np.abs(slow).max() + 1e-300
         rough = values - np.linalg.lstsq(field[:, water].T, values, rcond=1e-3)[0] @ field[:, water]
         noise = max(MAD_TO_SIGMA * np.median(abs(rough)), 1e-9 * abs(image).max())
@@ -47,7 +49,7 @@ def find_haze(grid: CoarseGrid, images: np.ndarray, seen: np.ndarray) -> Haze:
         # A haze cannot be much larger than the darkest tissue is bright.
         darkest = 2 * abs(np.quantile(lattice.blur(image, 2.0, "nearest")[grid.tissue], 0.05))
         size, offset = min(size, darkest), min(offset, darkest)
-        basis = np.vstack([size * field, np.full(lattice.size, 2 * offset), (offset + size) * slow])
+        basis = np.vstack([size * field, np.full(lattice.size, 2 * offset), LOST * (offset + size) * slow])
         # The water's noise is correlated: about one node in four counts.
         weighted = basis[:, water] / (4 * noise**2)
         covariance = np.linalg.inv(np.eye(len(basis)) + weighted @ basis[:, water].T)

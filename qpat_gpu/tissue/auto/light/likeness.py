@@ -58,6 +58,8 @@ class Likeness:
             upload(has_behind),
         )
         self._noise: Array = None
+        self.samples: Array = None
+        """How much of an independent sample of texture each node is."""
         most = upload(np.square(objective.MOST_TEXTURE))[:, None, None]
         self._most, self.scales2 = most, most + upload(np.zeros((len(paired), 1)))
         """(brightness and colour, directions, 1)"""
@@ -101,12 +103,13 @@ class Likeness:
                     clear.sum(axis=2, keepdims=True) + 1e-30
                 )
                 self.scales2 = xp.minimum(xp.maximum(fitted, least), self._most)
-        self._alike = alike
-        return Weights(alike, *(alike * pull / variance for variance in self._variances(images)))
-
-    def samples(self) -> Array:
-        """How much of an independent sample of texture each node is."""
-        return self.at_nodes(self._alike) / 2
+        weights = Weights(alike, *(alike * pull / variance for variance in self._variances(images)))
+        # Where tissue is more alike than the least texture, or than the noise allows, its differences count for less.
+        shown = (weights.brightness * squares[0] + weights.colour * squares[1]).sum(axis=1) / (
+            images * alike.sum(axis=1) + 1e-30
+        )
+        self.samples = self.at_nodes(alike * xp.minimum(shown, 1)[:, None]) / 2
+        return weights
 
     def cost(self, values: Array) -> Array:
         return -(self._count * self._xp.log1p(self._odds(self._squares(values), len(values))[0])).sum()

@@ -21,8 +21,9 @@ from qpat_gpu.tissue.state import State
 
 STAGE = "light"
 # The most steps in each round. The first takes the tissue as uniform; each later one updates the diffusion.
-ROUNDS = (3, 4, 12)
+ROUNDS = (2, 5, 20)
 SETTLED = 0.05  # a fall of the objective: a third of a standard deviation
+UNSETTLED = 2.0  # and one that is still promised, of two standard deviations
 _ARRAYS = Point._fields[:5]
 
 
@@ -75,7 +76,7 @@ class LightSearch:
             self._fit.refresh(1.0)
             self._record(round=round_ + 1, stage_steps=0)
         else:
-            self._finish(self._fit.fall < 10 * SETTLED)
+            self._finish(self._fit.promise < UNSETTLED)
 
     def _record(self, **choices: Any) -> None:
         seen = self._fine.seen(self._fit)
@@ -129,6 +130,8 @@ class LightSearch:
         seen, spread = fine.seen(fit), self.state.choices["point_spread"]
         if spread is None:
             spread = estimate_point_spread(problem.model, measure_jumps(problem.channels[0], seen.fluence[0]))
+            # Part of that width is the cells' own.
+            spread = max(spread**2 - 1 / 6, 0) ** 0.5
         ratios, precision = fine.ratios(seen, spread)
         apparent = fine.smoothed(ratios, precision, fine.unseen(fit))
         free = apparent.copy()

@@ -9,7 +9,7 @@ from qpat_gpu.blood.spectra import HAEMOGLOBINS, USUAL_AMOUNTS, built_in_spectru
 from qpat_gpu.tissue.auto.objective import SPECTRA, TYPICAL_ABSORPTION
 
 # All nodes share the tables' errors, so together they count as only this many samples.
-SAMPLES = 25.0
+SAMPLES = 100.0
 
 
 class SpectralPrior:
