@@ -14,6 +14,12 @@ dependencies:
   - tifffile>=2024.8
   - tqdm>=4.66
   - psutil>=5.9
+  - threadpoolctl>=3.1
+  - defusedxml>=0.7
+  - pillow>=10.1
+  - roifile>=2024.5
+  - pynrrd>=1.0
+  - pydicom>=3.0
   - pip
   - pip:
       - .

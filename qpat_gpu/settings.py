@@ -85,7 +85,7 @@ class Settings:
     absorption_weight: float = _setting("sqh", "weight", 0.01, "xi 1, on the square of absorption less background")
     sparsity_weight: float = _setting("sqh", "weight", 0.01, "gamma, on the size of absorption less background")
     prior_weight: float = _setting("sqh", "weight", 20.0, "xi 2, on the diffusion's departure from the prior")
-    initial_penalty: float = _setting("sqh", "positive", 10.0, "epsilon at the first step")
+    initial_penalty: float = _setting("sqh", "positive", 10.0, "the least epsilon that the first step tries")
     penalty_growth: float = _setting("sqh", "positive", 2.0, "lambda, the factor on epsilon after a rejected step")
     penalty_decay: float = _setting("sqh", "positive", 0.5, "zeta, the factor on epsilon after an accepted step")
     sufficient_decrease: float = _setting("sqh", "positive", 1e-7, "rho: accept a step if J falls by rho tau")

@@ -27,7 +27,9 @@ EPIDERMIS, BLOOD = 2, 4
 def score_saturation(label: str, scan: qpat.Simulation, backend: str) -> None:
     measurement, vessels = scan.measurement, scan.truth["vessels"]
     result = qpat.reconstruct(measurement, backend=backend)
-    raw = Unmixing(measurement, ())(measurement.pressure.sum(axis=1)[:, vessels])["oxygen_saturation"]
+    raw = Unmixing(measurement.wavelengths, measurement.length_unit)(measurement.pressure.sum(axis=1)[:, vessels])[
+        "oxygen_saturation"
+    ]
     found = np.asarray(result.oxygen_saturation)[vessels]
     points = [100 * np.abs(values - scan.truth["oxygen_saturation"][vessels]).mean() for values in (found, raw)]
     error = qpat.percent_error(result.absorption, scan.truth["absorption"], result.mask)

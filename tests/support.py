@@ -30,6 +30,22 @@ def scan(phantom, cells=None, noise=None, seed=0):
     return qpat.simulate(phantom, cells, noise, seed)
 
 
+@cache
+def recording(phantom, flawed=False):
+    return qpat.simulate(phantom, seed=2, signals=True, flawed=flawed)
+
+
+def point_signals(detectors, point, delay=0.0):
+    """The N-wave of a small Gaussian ball, in closed form. Lengths are in cm; sound travels at 1500 m/s."""
+    distance = np.linalg.norm(detectors - point, axis=1)[:, None]
+    ahead = distance - 1.5e5 * (delay + np.arange(1280) / 40e6)
+    return ahead * np.exp(-(ahead**2) / (2 * 0.02**2)) / distance
+
+
+def warned(result, words):
+    return any(words in message for message in result.warnings)
+
+
 def errors(result, truth):
     """Percent error in (diffusion, absorption)."""
     return tuple(qpat.percent_error(getattr(result, k), truth[k], result.mask) for k in ("diffusion", "absorption"))
@@ -59,6 +75,25 @@ def _beam():
     return qpat.Measurement(0.2 * fluence, given.spacing, illumination=["x-", "z+"], **optics)
 
 
+def _hazy():
+    simulation = qpat.simulate("mouse", 26, flawed=True)
+    known = {
+        name: getattr(simulation.measurement, name)[::2]
+        for name in ("pressure", "wavelengths", "background_scattering")
+    }
+    return replace(simulation.measurement, labels=simulation.truth["targets"], **known)
+
+
+def _mislit():
+    given = scan("paper1", 24).measurement
+    return replace(given, illumination=given.illumination * np.exp(0.3 * np.sin(np.indices(given.grid) / 4)))
+
+
+def _heard():
+    signals = qpat.simulate("rods", 24, signals=True).signals
+    return replace(signals, signals=signals.signals[..., ::4, :], detectors=signals.detectors[::4])
+
+
 SMALL = {"absorption_candidates": 21, "diffusion_candidates": 21, "max_iterations": 3}
 RECONSTRUCTIONS = {
     "auto by regions, 2D": lambda: (scan("paper1", 28).measurement, {}),
@@ -73,6 +108,9 @@ RECONSTRUCTIONS = {
         _with_gaps(replace(scan("disk", 24).measurement, calibrated=False)),
         {"max_iterations": 2},
     ),
+    "auto, one unknown light, hazy, by labels": lambda: (_hazy(), {"shape": "labels", "point_spread": 0.8}),
+    "auto, a stated light that is wrong": lambda: (_mislit(), {"max_iterations": 3}),
+    "auto, from signals": lambda: (_heard(), {"max_iterations": 1}),
     "auto, one unknown light, two wavelengths": lambda: (
         first_light(_two_wavelengths(), illumination=None, transverse_decay=0.5),
         {"max_iterations": 3},

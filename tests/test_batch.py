@@ -86,5 +86,10 @@ def test_every_item_completes_once_on_a_dask_cluster_that_loses_a_worker():
         assert run_with_a_kill([*files, "--scheduler", cluster.scheduler_address], lambda: pids) == 0
         assert any(event[1].get("action") == "remove-worker" for event in cluster.scheduler.get_events("all"))
     assert column("file") == files and set(column("status")) <= {"done", "skipped"}
-    assert sorted(path.name for path in Path("out").iterdir()) == [*files, "summary.csv"]
+    assert sorted(path.name for path in Path("out").iterdir()) == [
+        *files,
+        "summary.csv",
+        "time_courses.csv",
+        "time_courses.html",
+    ]
     assert all(qpat.load_result(Path("out", name)).converged for name in files)

@@ -249,7 +249,7 @@ BAD = [
     (lambda p: npz(p, **CLEAN | {"mask": MASK.T}), "transposed"),
     (lambda p: npz(p, **CLEAN | {"spacing": 0}), "spacing must be positive"),
     (lambda p: npz(p, **CLEAN | {"length_unit": "inch"}), "Unknown length_unit"),
-    (lambda p: hdf5(p, {"binary_time_series_data": np.ones((9, 9))}), "signals, not images"),
+    (lambda p: hdf5(p, {"binary_time_series_data": np.ones((9, 99))}), "--detectors"),
     *((truncated(WHOLE[name]), "truncated") for name in ("npz", "matlab", "matlab 7.3", "hdf5")),
     *((truncated(STACKS[name][0], name), "truncated") for name in STACKS if name != "fortran.npy"),
 ]

@@ -32,6 +32,12 @@ def test_j_falls_by_rho_tau_at_each_accepted_step(backend, search):
     assert result.absorption.min() >= 0.03 - 1e-12 and result.diffusion.max() <= 0.1 + 1e-12
 
 
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_first_step_that_is_too_long_does_not_ruin_the_lung_that_is_off_the_prior(noise):
+    simulation = scan("paper3", noise=noise)
+    assert np.all(np.less(errors(told_the_range(simulation), simulation.truth), (4, 12)))
+
+
 def test_the_start_decides_the_result():
     simulation = scan("paper2", 50)
     from_edges, from_flat = (

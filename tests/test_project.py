@@ -24,7 +24,7 @@ LAYERS = [
     "io imaging",
     "blood",
     "tissue phantoms",
-    "result checkpoint",
+    "result checkpoint series",
     "report",
     "reconstruction",
     "job selfcheck",
@@ -57,7 +57,9 @@ def test_the_manuals_examples(page, tmp_path, monkeypatch):
 
 def test_the_manual_names_every_setting_and_public_name():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    names = [entry.name for kind in (qpat.Settings, qpat.Measurement, qpat.Result) for entry in fields(kind)]
+    names = [
+        entry.name for kind in (qpat.Settings, qpat.Measurement, qpat.Signals, qpat.Result) for entry in fields(kind)
+    ]
     assert [name for name in names + qpat.__all__ if name[0] != "_" and not re.search(rf"`{name}\b", manual)] == []
 
 
@@ -78,6 +80,7 @@ def test_imports_run_one_way():
     [
         ("reproduce_paper.py --cases 1 --cells 24", "| 1 | 0% | 0.08 / 1.41 |"),
         ("score_draws.py --kinds sharp --draws 1 --cells 24 --methods auto start", "| sharp | start |"),
+        ("score_scans.py --kinds rods pulses --draws 1 --forms image", "| rods | image |"),
         ("benchmark.py --only search", "fused"),
     ],
 )

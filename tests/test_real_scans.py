@@ -12,11 +12,7 @@ from scipy.optimize import nnls
 import qpat_gpu as qpat
 from qpat_gpu.blood.unmixing import unmix
 from qpat_gpu.tissue.model.noise import estimate_noise
-from tests.support import errors, first_light, scan
-
-
-def warned(result, words):
-    return any(words in message for message in result.warnings)
+from tests.support import errors, first_light, scan, warned
 
 
 @pytest.mark.parametrize(

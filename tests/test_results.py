@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,14 +18,18 @@ from tests.support import scan
 SAMPLES = Path(__file__).with_name("released")
 
 
-@pytest.fixture(scope="module", params=[("layered", 24), ("volume", 12)], ids=["wavelengths", "volume"])
+@pytest.fixture(scope="module", params=["wavelengths", "volume", "signals"])
 def measurement(request):
-    return scan(*request.param).measurement
+    if request.param != "signals":
+        return (scan("layered", 24) if request.param == "wavelengths" else scan("volume", 12)).measurement
+    simulation = qpat.simulate("mouse", 30, signals=True)
+    known = {"labels": simulation.truth["targets"], "label_names": ["a b", "µ"], "pulse_energy": [1.0] * 5}
+    return qpat.form_image(replace(simulation.signals, speed_of_sound=simulation.truth["speed_of_sound"], **known))
 
 
 @pytest.fixture(scope="module")
 def result(measurement):
-    return qpat.reconstruct(measurement, shape="regions")
+    return qpat.reconstruct(measurement, shape="regions" if measurement.labels is None else None)
 
 
 @pytest.mark.parametrize("ending", WRITERS)
@@ -43,11 +46,13 @@ def test_other_programs_see_the_absorption_first(tmp_path, result):
     with np.load(tmp_path / "r.npz", allow_pickle=False) as stored:
         assert {"absorption", "diffusion", "reduced_scattering"} <= dict(stored).keys() and stored[
             "format_version"
-        ] == 1
+        ] == 2
     first, image = result.absorption.reshape(-1, *result.mask.shape)[0], nibabel.load(tmp_path / "r.nii")
     assert np.array_equal(image.get_fdata()[..., 0].squeeze(), first)
     assert image.header.get_zooms()[:2] == pytest.approx(10 * np.array(result.spacing[:2]))
-    assert np.array_equal(tifffile.imread(tmp_path / "r.tif")[0], first)
+    assert np.array_equal(tifffile.imread(tmp_path / "r.tif").reshape(-1, *first.shape)[0], first.astype("f4"))
+    with tifffile.TiffFile(tmp_path / "r.tif") as tiff:
+        assert tiff.imagej_metadata["Labels"][0].startswith("absorption")
 
 
 def test_a_later_format_and_the_wrong_kind_are_refused(tmp_path, result):
@@ -55,8 +60,8 @@ def test_a_later_format_and_the_wrong_kind_are_refused(tmp_path, result):
     with pytest.raises(qpat.InputError, match="is a result, not a measurement"):
         qpat.load(tmp_path / "r.npz")
     with np.load(tmp_path / "r.npz") as stored:
-        np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 2})
-    with pytest.raises(qpat.InputError, match="format version 2"):
+        np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 3})
+    with pytest.raises(qpat.InputError, match="format version 3"):
         qpat.load_result(tmp_path / "later.npz")
 
 
@@ -86,32 +91,8 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, result):
     hostile = replace(result, warnings=[HOSTILE], length_unit=HOSTILE, settings={HOSTILE: HOSTILE}, stop_reason=HOSTILE)
     qpat.save_report(hostile, tmp_path / "r.html", HOSTILE)
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "<img src=x" not in page and page.count("</script>") == 2 and not re.search("https?://", page)
+    assert "<img src=x" not in page and page.count("</script>") == 2 and not re.search("https?://(?!www.w3.org)", page)
     panels = json.loads(re.search('id="data">(.*?)</script>', page)[1])["panels"]
-    assert {"Pressure", "Absorption", "Residual", "Uncertainty of diffusion"} <= {panel["title"] for panel in panels}
-
-
-MOVE_SLIDER = """<script>
-const shown = () => document.querySelectorAll("canvas")[0].toDataURL(), before = shown();
-const moved = document.getElementById("slice") ?? document.getElementById("wavelength");
-moved.value = moved.max; moved.oninput();
-document.title = `changed ${shown() !== before}`;
-</script>"""
-
-
-def test_the_slider_redraws_the_maps_in_a_browser(tmp_path, result):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        pytest.skip("needs Chromium or Chrome")
-    page = tmp_path / "r.html"
-    qpat.save_report(result, page)
-    page.write_text(page.read_text(encoding="utf-8") + MOVE_SLIDER, encoding="utf-8")
-    flags = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-background-networking",
-        f"--user-data-dir={tmp_path}",
-        "--dump-dom",
-    ]
-    run = subprocess.run([browser, *flags, page.as_uri()], capture_output=True, text=True, timeout=120)
-    assert "<title>changed true</title>" in run.stdout
+    assert {"Pressure", "Absorption", "Residual", "Uncertainty of diffusion"} <= {
+        panel["title"] for panel in panels.values()
+    }

@@ -63,7 +63,7 @@ def _by_affines(values: np.ndarray, own: np.ndarray, image: Variable) -> np.ndar
     # A mask of the image's own size covers it, even if its program dropped the origin.
     offset = (turn < -0.5).any(axis=1) * (np.array(shape) - 1) if same_size else to_own[:, 3]
     places = np.rint(np.tensordot(turn, np.indices(target), 1).T + offset).T.astype(int)
-    inside = ((places.T >= 0) & (places.T < shape)).all(axis=-1).T
+    inside = ((places.T >= 0) & (shape > places.T)).all(axis=-1).T
     if not (same_size or np.count_nonzero(inside) == values.size):
         return None
     return values.reshape(shape)[tuple(places * inside)] * inside

@@ -166,7 +166,7 @@ def load(
 ) -> Measurement:
     """Read a measurement from one file, or from one file per light or wavelength. The content decides the format.
 
-    `keys` are those of `Measurement`, and override the file's; a mask, labels, a Grüneisen map or the illumination may be
+    `keys` are those of `Measurement`, and override the file's; a mask, labels, a Grüneisen map or lights may be
     "FILE" or "FILE:VARIABLE". `variable` names the image. `axes` names its axes, as in "xyl": l is lights, w
     wavelengths and f frames. `frame` picks one of those, after every `average` of them have become their mean.
     `decimal` is "point" or "comma". Whatever had to be inferred is in `notes`, and goes to the logger "qpat_gpu".

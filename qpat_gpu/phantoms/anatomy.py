@@ -19,14 +19,14 @@ RING, ARC = "ring,radius=4,angle=270", "arc,radius=4,angle=145"
 ORGANS = ("left kidney", "right kidney", "spleen", "gut", "artery", "vein")
 
 
-def _waves(rng: np.random.Generator, length: float) -> Callable[[Points], np.ndarray]:
+def smooth_field(rng: np.random.Generator, length: float) -> Callable[[Points], np.ndarray]:
     """A smooth random field of unit variance, which varies over `length`."""
     numbers, phases = rng.normal(0, 1 / length, (24, 2)), rng.uniform(0, 2 * np.pi, 24)
     return lambda p: np.sum([np.cos(k * p[0] + m * p[1] + c) for (k, m), c in zip(numbers, phases)], 0) / np.sqrt(12)
 
 
 def _textured(rng: np.random.Generator, bulk: Any, regions: Sequence[tuple[Region, Any]], size: float) -> Medium:
-    absorbing, scattering = _waves(rng, 0.15), _waves(rng, 0.25)
+    absorbing, scattering = smooth_field(rng, 0.15), smooth_field(rng, 0.25)
 
     def medium(points: Points) -> tuple[np.ndarray, np.ndarray]:
         absorption, diffusion = paint(bulk, regions, points)

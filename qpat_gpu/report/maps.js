@@ -92,6 +92,6 @@ function drawMap(panel) {
   paint(panel.canvas, width, height, (column, row) => colourAt(panel, nodeAt(column, row)));
   Object.assign(panel.frame.style, { aspectRatio: ratio, maxWidth: `${80 * ratio}vh` });
   const length = roundBelow(extent / 3);
-  Object.assign(panel.ruler, { textContent: `${short(length)} ${data.unit}` }).style.width = `${(100 * length) / extent}%`;
+  Object.assign(panel.ruler, { textContent: data.unit === "m" ? `${short(1000 * length)} mm` : `${short(length)} ${data.unit}` }).style.width = `${(100 * length) / extent}%`;
   panel.readout.textContent = `${"xyz"[across]} →, ${"xyz"[down]} ${upward ? "↑" : "↓"}`;
 }

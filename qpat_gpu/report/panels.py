@@ -43,12 +43,15 @@ def _sample(values: np.ndarray) -> np.ndarray:
     return some[:: 1 + len(some) // 200_000] if len(some) else np.zeros(1)
 
 
-def image_panel(title: str, images: np.ndarray, colours: str = "magma", span: float = PRESSURE_RANGE) -> Panel:
-    """On a logarithmic scale, which ends where the noise begins."""
+def image_panel(
+    title: str, images: np.ndarray, mask: np.ndarray | None, colours: str = "magma", span: float = PRESSURE_RANGE
+) -> Panel:
+    """On a logarithmic scale, which ends at the darkest tissue or at the noise."""
     values = np.where(np.isfinite(images), images, np.nan).astype(np.float32)
     some = _sample(values)
     high = max(float(np.quantile(some, 0.9995)), float(some.max()) / 10, 1e-30)
-    low = min(max(abs(float(np.quantile(some, 0.02))), high / span), high / 2)
+    darkest = np.quantile(some if mask is None else _sample(values[..., mask]), 0.02)
+    low = min(max(abs(float(darkest)) / 2, high / span), high / 2)
     return Panel(title, "as given", values, colours, low, high, True)
 
 
@@ -81,7 +84,7 @@ def _blood_panels(result: Result, images: np.ndarray) -> dict[str, Panel]:
     plenty = min(np.quantile(blood[result.mask], 0.98), 4 * np.median(blood[result.mask])) or blood.max() or 1
     panels = {
         "saturation": _panel(result, "Oxygen saturation", "%", 100 * result.oxygen_saturation, "turbo", (0, 100)),
-        "anatomy": image_panel("", images.mean(axis=(0, 1), keepdims=True), "gray", ANATOMY_RANGE),
+        "anatomy": image_panel("", images.mean(axis=(0, 1), keepdims=True), result.mask, "gray", ANATOMY_RANGE),
         "opacity": _panel(result, "", "", 0.9 * (blood / plenty).clip(0, 1) ** 0.75 * seen, "gray", (0, 1)),
     }
     for name, amount in result.concentrations.items():
@@ -97,7 +100,7 @@ def panels_of(result: Result) -> dict[str, Panel]:
         result.pressure.reshape(-1, result.pressure.shape[-result.mask.ndim - 1], *result.mask.shape),
     )
     panels = {
-        "pressure": image_panel("Pressure", images),
+        "pressure": image_panel("Pressure", images, result.mask),
         "absorption": _panel(result, "Absorption", f"1/{unit}", result.absorption, "viridis"),
         **({} if result.oxygen_saturation is None else _blood_panels(result, images)),
         "scattering": _panel(result, "Reduced scattering", f"1/{unit}", result.reduced_scattering, "cividis"),

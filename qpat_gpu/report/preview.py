@@ -36,7 +36,7 @@ def _images(scan: Measurement, to_scale: bool) -> Sheet:
     )
     sheet = Sheet(heading + "; the middle slice" * (mask.ndim == 3), len(titles), min(max(len(titles), 2), COLUMNS))
     frame = Frame(scan.spacing, scan.length_unit if to_scale else "nodes", scan.top)
-    panel = image_panel("", scan.images, span=100)
+    panel = image_panel("", scan.images, None, span=100)
     if scan.image_method == "backprojection":
         panel = Panel("", "as given", panel.values, "gray", -panel.high / 3, panel.high)
     surface = np.isin(np.arange(mask.size), scan.geometry.surface).reshape(mask.shape)

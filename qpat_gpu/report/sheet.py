@@ -87,7 +87,12 @@ class Sheet:
         if frame.unit:
             length = round_below(extent[0] / 3)
             self._pen.line([left, top + 40, left + length * scale, top + 40], INK, 3)
-            self._text(left + length * scale + 6, top + 40, f"{length:g} {frame.unit}", "lm")
+            self._text(
+                left + length * scale + 6,
+                top + 40,
+                f"{1000 * length:g} mm" if frame.unit == "m" else f"{length:g} {frame.unit}",
+                "lm",
+            )
             self._text(right, top + 40, frame.directions, "rm")
 
     def chart(

@@ -64,9 +64,12 @@ def _columns(name: str, values: np.ndarray, spreads: np.ndarray | None, index: i
     return {name: float(values[index]), f"{name}_low": ends[0], f"{name}_high": ends[1]}
 
 
+def region_name(names: Any, label: int) -> str:
+    return str((names is not None and label <= len(names) and names[label - 1]) or f"region {label}")
+
+
 def region_table(result: Result, labels: Any, names: Any) -> Table:
     labels, raw, table = validation.region_labels(labels, result.mask), raw_saturation(result), Table()
-    names = [] if names is None else list(names)
     for label in np.unique(labels[result.mask & (labels > 0)]).tolist():
         region, blood = _Region((labels == label) & result.mask), {}
         spread = region.spread(result.absorption_uncertainty, result.absorption_shared_uncertainty)
@@ -79,8 +82,7 @@ def region_table(result: Result, labels: Any, names: Any) -> Table:
         absorption, scattering = region.median(result.absorption), region.median(result.reduced_scattering)
         scattering_spread, visibility = region.spread(result.diffusion_uncertainty), region.values(result.visibility)
         for k, wavelength in enumerate([None] if result.wavelengths is None else result.wavelengths.tolist()):
-            name = names[label - 1] if label <= len(names) and names[label - 1] else f"region {label}"
-            row = {"label": label, "name": name, "wavelength": wavelength, "nodes": region.nodes}
+            row = {"label": label, "name": region_name(names, label), "wavelength": wavelength, "nodes": region.nodes}
             row |= _columns("absorption", absorption, spread, k) | _columns(
                 "reduced_scattering", scattering, scattering_spread, k
             )

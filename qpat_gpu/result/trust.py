@@ -9,6 +9,7 @@ import numpy as np
 from qpat_gpu.measurement import BACKGROUNDS
 from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.result.record import Result
+from qpat_gpu.result.regions import region_name
 from qpat_gpu.tissue.model.problem import TYPICAL_SCATTERING, TYPICAL_SLOPE, Problem
 from qpat_gpu.validation import CENTIMETRES
 
@@ -20,6 +21,7 @@ FEWEST_FREE_PATHS = 5.0
 MOST_ABSORPTION = 30.0  # per cm: several times whole blood's in the near infrared
 LEAST_DIMMING = 1.2  # the brightest fluence over the dimmest
 DISAGREEMENT = 1.15
+MOST_OUTSIDE = 0.1  # of a labelled region
 
 
 def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
@@ -61,8 +63,8 @@ def _physics(result: Result) -> Iterator[str]:
     impossible = float((absorption > MOST_ABSORPTION).mean(axis=1).max())
     if impossible > 0.002:
         yield (
-            f"The absorption is above {MOST_ABSORPTION:g} per cm in {impossible:.1%} of the tissue, far more than blood's "
-            "in the near infrared. Unless that is ink or dark skin, check the mask, the unit and the light."
+            f"The absorption is above {MOST_ABSORPTION:g} per cm in {impossible:.1%} of the tissue, far more than "
+            "blood's in the near infrared. Unless that is ink or dark skin, check the mask, the unit and the light."
         )
     dim, bright = np.quantile(_in_tissue(result, result.fluence), [0.02, 0.98], axis=1)
     if (bright < LEAST_DIMMING * dim).any():
@@ -122,5 +124,25 @@ def _assumptions(result: Result, problem: Problem) -> Iterator[str]:
                 )
 
 
+def _labels(result: Result) -> Iterator[str]:
+    if result.labels is None:
+        return
+    for label in np.unique(result.labels[result.labels > 0]).tolist():
+        outside = 1 - result.mask[result.labels == label].mean()
+        if outside > MOST_OUTSIDE:
+            how = (
+                "lies outside the tissue, and has no values"
+                if outside == 1
+                else f"is cut to the tissue, which leaves out {outside:.0%} of it"
+            )
+            yield f"The region {region_name(result.label_names, label)!r} {how}. Check the labels against the mask."
+
+
 def find_warnings(result: Result, problem: Problem) -> list[str]:
-    return [*image_warnings(problem.measurement), *_fit(result), *_physics(result), *_assumptions(result, problem)]
+    return [
+        *image_warnings(problem.measurement),
+        *_fit(result),
+        *_physics(result),
+        *_assumptions(result, problem),
+        *_labels(result),
+    ]

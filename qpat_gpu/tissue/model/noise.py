@@ -20,7 +20,7 @@ def _second_differences(image: np.ndarray, lag: int) -> np.ndarray:
     return image
 
 
-def _roughness(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def roughness(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The second differences, and the local mean."""
     level = image
     for axis in (-2, -1):
@@ -63,7 +63,7 @@ def _across_bands(rough: np.ndarray, level: np.ndarray) -> tuple[float, float]:
 def estimate_noise(image: np.ndarray) -> tuple[float, float]:
     """(relative, additive) for one image with NaN outside the tissue."""
     # Smooth noise hides from differences, but absorbed energy is never negative.
-    (relative, additive), negative = _across_bands(*_roughness(image)), negative_level(image)
+    (relative, additive), negative = _across_bands(*roughness(image)), negative_level(image)
     return relative, negative if negative > 2 * additive else additive
 
 

@@ -20,7 +20,7 @@ from qpat_gpu.tissue.state import State
 
 # Without bounds, the search spans the start's range widened by this factor at each end.
 RANGE_MARGIN = 1.25
-MOST_REJECTIONS = 200
+FIRST_TRIALS, MOST_REJECTIONS = 11, 200
 
 
 class Functional:
@@ -85,6 +85,16 @@ def _start(problem: Problem) -> State:
     return replace(state, choices=choices)
 
 
+def _trial(
+    parts: list[Functional], lights: list[LightField], terms: list[Array], penalty: float
+) -> tuple[list[LightField], float, float]:
+    """Where the pointwise search leads for this epsilon, J there, and tau."""
+    proposals = [part.search(term, penalty) for part, term in zip(parts, terms)]
+    step = sum(part.distance(light, *maps) for part, light, maps in zip(parts, lights, proposals))
+    trials = [part.light(mu, d, light.fluence) for part, light, (mu, d) in zip(parts, lights, proposals)]
+    return trials, sum(part.value(trial) for part, trial in zip(parts, trials)), step
+
+
 def run(problem: Problem, state: State | None) -> Iterator[State]:
     """Yields the start and each accepted step. The last state has the reason for stopping."""
     settings = problem.settings
@@ -99,16 +109,21 @@ def run(problem: Problem, state: State | None) -> Iterator[State]:
     while state.iterations < settings.max_iterations:
         terms = [part.terms(light) for part, light in zip(parts, lights)]
         for rejected in range(MOST_REJECTIONS + 1):
-            proposals = [part.search(term, penalty) for part, term in zip(parts, terms)]
-            step = sum(part.distance(light, *maps) for part, light, maps in zip(parts, lights, proposals))
-            trials = [part.light(mu, d, light.fluence) for part, light, (mu, d) in zip(parts, lights, proposals)]
-            trial_value = sum(part.value(trial) for part, trial in zip(parts, trials))
+            trials, trial_value, step = _trial(parts, lights, terms, penalty)
             if trial_value - value <= -settings.sufficient_decrease * step:
                 break
             if step < settings.tolerance or rejected == MOST_REJECTIONS:
                 yield state.stopped("no step longer than the tolerance lowers J", step < settings.tolerance)
                 return
             penalty *= settings.penalty_growth
+        if not state.iterations:
+            # A first step that is far too long may still lower J a little, and later steps never undo it.
+            shorter = [
+                _trial(parts, lights, terms, penalty * settings.penalty_growth**k)[1] for k in range(1, FIRST_TRIALS)
+            ]
+            if more := int(np.argmin([trial_value, *shorter])):
+                penalty, rejected = penalty * settings.penalty_growth**more, rejected + more
+                trials, trial_value, step = _trial(parts, lights, terms, penalty)
         lights, value = trials, trial_value
         state = state.logged(objective=value, penalty=penalty, step=step, rejected=rejected)
         penalty *= settings.penalty_decay

@@ -3,7 +3,7 @@
     -div(D grad v) + D B² v + (1 - trust) dark v = -trust image
 
 Where the image is clear it says itself how much light is absorbed, so the absorption need not be known, and neither
-need the scale. Where it is too dark, the tissue absorbs as the `dark` unknown says. The equation is linear in the light.
+need the scale. Where it is too dark, the tissue absorbs as the `dark` unknown says. It is linear in the light.
 """
 
 from __future__ import annotations
@@ -99,7 +99,7 @@ class ImpliedFluence:
         return -self._scene.haze_modes[self._row] / self._root
 
     def light_toward(self, earlier: Array) -> Array:
-        """The normal equations [matrix | right side] for the change in the light that brings the fluence closest to an earlier one."""
+        """The normal equations [matrix | right side] for the change in the light that restores an earlier fluence."""
         scene, xp = self._scene, self._scene.backend.xp
         sources, weight = (
             xp.zeros((len(scene.modes), len(earlier))),

@@ -86,7 +86,7 @@ class Likeness:
         return (pairs + pairs.reshape(-1)[self._behind] * self._has_behind).sum(axis=0)
 
     def learn(self, values: Array, noise2: Array) -> Weights:
-        """Update the scales for `values` (images, nodes), whose noise has this variance; by expectation-maximisation."""
+        """Fit the scales to `values` (images, nodes), whose noise has this variance, by expectation-maximisation."""
         xp, images = self._xp, len(values)
         self._noise, squares = noise2 + noise2[self._partners], self._squares(values)
         each = xp.stack([squares[0], squares[1] / max(images - 1, 1)])

@@ -77,7 +77,7 @@ class FineImages:
         return self._xp.maximum((precision * ratios + prior * unseen) / (precision + prior), FAINTEST * unseen)
 
     def smoothed(self, ratios: Array, precision: Array, unseen: Array) -> Array:
-        """Neighbours are alike unless the data show an edge. One filter serves all wavelengths, and so bends no spectrum."""
+        """Neighbours are alike unless the data show an edge. All wavelengths share the filter: it bends no spectrum."""
         xp, lattice, settings = self._xp, self.lattice, self._settings
         links, relative = lattice.links(self.tissue), ratios / unseen
         precision = 1 / (1 / (precision * unseen**2)).mean(axis=0)

@@ -13,7 +13,7 @@ SAMPLES = 100.0
 
 
 class SpectralPrior:
-    """Acts on log absorption (images, nodes). With fewer than three wavelengths any spectrum is blood, and it is zero."""
+    """Acts on log absorption (images, nodes). With under three wavelengths any spectrum is blood, and it is zero."""
 
     def __init__(self, wavelengths: np.ndarray | None, lights: int, xp: object) -> None:
         upload = xp.asarray  # type: ignore[attr-defined]

@@ -1,0 +1,139 @@
+"""From signals to an image: positions, what a recording does not state, and bad input."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import qpat_gpu as qpat
+from qpat_gpu.acoustics.arrays import positions_in_words
+from qpat_gpu.cli.main import main
+from qpat_gpu.phantoms.errors import target_medians
+from tests.support import point_signals, recording, warned
+
+FLAT = np.stack(np.meshgrid(*[np.linspace(-0.8, 0.8, 16)] * 2, [0.0]), -1).reshape(-1, 3)
+ARRAYS = {
+    "ring": positions_in_words("ring,radius=2", 96, 0.01) + [0, 1],
+    "arc": positions_in_words("arc,radius=2,angle=140", 96, 0.01) + [0, 1],
+    "line": positions_in_words("line,pitch=0.3mm", 96, 0.01),
+    "plane": FLAT[:, [0, 2, 1]],
+    "bowl": 2 * (bowl := FLAT[:, [0, 2, 1]] - [0, 0.6, 0]) / np.linalg.norm(bowl, axis=1, keepdims=True) + [0, 1, 0],
+}
+
+
+def on_a_grid(detectors, node, **keys):
+    ndim = detectors.shape[1]
+    grid = {
+        "grid": (41, 29, 17)[:ndim],
+        "spacing": np.array([0.02, 0.025, 0.03])[:ndim],
+        "origin": (-0.3, 0.6, -0.2)[:ndim],
+    }
+    point = grid["origin"] + grid["spacing"] * node[:ndim]
+    return qpat.Signals(point_signals(detectors, point, keys.get("delay", 0)), detectors, 40e6, 1500, **grid, **keys)
+
+
+def peak(measurement):
+    return np.unravel_index(measurement.pressure.argmax(), measurement.grid)
+
+
+@pytest.mark.parametrize("method", ["model", "backprojection"])
+@pytest.mark.parametrize("kind", ARRAYS)
+def test_a_point_lands_on_its_node(backend, kind, method):
+    node = (27, 9, 5)[: ARRAYS[kind].shape[1]]
+    assert peak(qpat.form_image(on_a_grid(ARRAYS[kind], node), method, backend.name)) == node
+
+
+def test_a_late_first_sample_is_allowed_for():
+    assert peak(qpat.form_image(on_a_grid(ARRAYS["ring"], (8, 20), delay=3e-6))) == (8, 20)
+
+
+def test_a_coupling_medium_of_another_speed():
+    """A gel disk in heavy water. A shell of points shows its outline; each ray's time is exact for a straight path."""
+    detectors, radius = positions_in_words("ring,radius=3", 128, 0.01), 0.8
+    turn = np.linspace(0, 2 * np.pi, 300, endpoint=False)
+    points = np.r_[[[0.3, -0.2]], 0.98 * radius * np.c_[np.cos(turn), np.sin(turn)]]
+    signals = 0
+    for weight, point in zip([3.0] + [1.0] * len(turn), points):
+        rays = detectors - point
+        along = rays @ point / np.linalg.norm(rays, axis=1)
+        in_water = np.linalg.norm(rays, axis=1) + along - np.sqrt(along**2 + radius**2 - point @ point)
+        signals = signals + weight * point_signals(detectors, point, -0.01 * in_water[:, None] * (1 / 1400 - 1 / 1500))
+    grid = {"grid": 101, "spacing": 0.02, "origin": (-1, -1), "coupling_speed": 1400}
+    inner = qpat.form_image(qpat.Signals(signals, detectors, 40e6, 1500, **grid)).pressure[0]
+    assert np.unravel_index(inner[30:70, 30:70].argmax(), (40, 40)) == (35, 10) and inner[65, 40] > 0.5 * inner.max()
+
+
+def target_error(image, simulation):
+    ratios = np.divide(
+        *(target_medians(m.pressure, simulation.truth["targets"]) for m in (image, simulation.measurement))
+    )
+    return np.abs(ratios / np.median(ratios) - 1).mean()
+
+
+def test_a_worn_and_inverted_recording_needs_no_flags(backend):
+    simulation = recording("rods", flawed=True)
+    image = qpat.form_image(replace(simulation.signals, signals=-simulation.signals.signals), backend=backend.name)
+    assert image.speed_of_sound == pytest.approx(simulation.truth["speed_of_sound"], abs=4)
+    assert target_error(image, simulation) < 0.04 and image.pressure.min() >= 0
+    assert np.count_nonzero(image.mask != simulation.truth["mask"]) < 0.05 * image.mask.sum()
+    for words in ("spike", "5 channel(s)", "gains", "inverted", "speed of sound"):
+        assert any(words in note for note in image.notes), words
+
+
+def test_the_grid_is_chosen_to_hold_the_sample():
+    simulation = recording("rods", flawed=True)
+    image = qpat.form_image(replace(simulation.signals, grid=None, origin=None, spacing=0.03))
+    assert image.mask.sum() * 0.03**2 == pytest.approx(simulation.truth["mask"].sum() * 0.02**2, rel=0.1)
+    assert not (image.mask[[0, -1]].any() or image.mask[:, [0, -1]].any())
+
+
+def test_a_backprojection_stays_marked_in_its_file(tmp_path, capsys):
+    qpat.save_measurement(on_a_grid(ARRAYS["ring"], (27, 9)), tmp_path / "s.mat")
+    assert (
+        main(
+            [
+                "image",
+                str(tmp_path / "s.mat"),
+                "--out",
+                str(tmp_path / "i.nii"),
+                "--method",
+                "backprojection",
+                "--speed-of-sound",
+                "1500",
+            ]
+        )
+        == 0
+    )
+    assert "do not quantify" in capsys.readouterr().err and (tmp_path / "i.png").exists()
+    image = qpat.load(tmp_path / "i.nii")
+    assert image.speed_of_sound == 1500 and image.origin == (-0.3, 0.6)
+    assert warned(qpat.reconstruct(image, "fixed-point", max_iterations=0), "backprojection")
+
+
+def test_a_bare_array_and_the_arrays_shape_in_words(tmp_path, capsys):
+    np.save(tmp_path / "bare.npy", point_signals(ARRAYS["line"], np.array([0.2, 1.0])).T)
+    words = [str(tmp_path / "bare.npy"), "--detectors", "line,pitch=0.3mm", "--sampling-rate", "40e6"]
+    assert main(["inspect", *words, "--picture", str(tmp_path / "look.png")]) == 0
+    assert "96 detectors" in capsys.readouterr().out and (tmp_path / "look.png").exists()
+    words += ["--origin", "-2mm", "5mm", "--grid", "30", "40", "--spacing", "0.2mm", "--speed-of-sound", "1500"]
+    assert main(["image", *words, "--out", str(tmp_path / "i.npz")]) == 0
+    assert peak(qpat.load(tmp_path / "i.npz")) == (20, 25)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"detectors": ARRAYS["ring"][:90]}, "There are 90 detectors"),
+        ({"sampling_rate": None}, "--sampling-rate"),
+        ({"sampling_rate": 40}, "must be in Hz"),
+        ({"detectors": ARRAYS["ring"] / 100}, "unit is wrong"),
+        ({"detectors": ARRAYS["ring"] * 10}, "unit"),
+        ({"origin": (20.0, 20.0)}, "No signal reaches"),
+    ],
+)
+@pytest.mark.parametrize("command", ["image", "reconstruct"])
+def test_unusable_signals_exit_with_2_and_the_cause(tmp_path, capsys, change, cause, command):
+    keys = on_a_grid(ARRAYS["ring"], (27, 9)).arrays() | change
+    np.savez(tmp_path / "s.npz", **{key: value for key, value in keys.items() if value is not None})
+    assert main([command, str(tmp_path / "s.npz"), "--out", str(tmp_path / "out.npz")]) == 2
+    assert cause in capsys.readouterr().err and [path.name for path in tmp_path.iterdir()] == ["s.npz"]

@@ -1,0 +1,143 @@
+"""The default method where the light, the scanner and the tissue are not ideal."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.signal import hilbert
+
+import qpat_gpu as qpat
+from qpat_gpu.backend import to_host
+from qpat_gpu.phantoms.errors import region_errors
+from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
+from qpat_gpu.tissue.auto.light import fluence
+from qpat_gpu.tissue.auto.light.fit import LightFit
+from qpat_gpu.tissue.auto.light.scene import build_scene
+from qpat_gpu.tissue.model.noise import correlated_noise
+from qpat_gpu.tissue.model.problem import prepare
+from tests.support import errors, recording, scan, warned
+
+
+def held(result, truth, name="absorption"):
+    low, high = result.interval(name)
+    return ((low <= truth[name]) & (truth[name] <= high))[..., truth.get("mask", result.mask)].mean()
+
+
+@pytest.mark.parametrize(
+    ("kind", "flawed", "limits"),
+    [
+        ("rods", False, [12]),
+        ("rods", True, [20]),
+        ("mouse", False, [12, 1.5]),
+        ("mouse", True, [20, 3.5]),
+        ("forearm", False, [15, 2.5]),
+    ],
+)
+def test_one_image_under_an_unknown_light(backend, kind, flawed, limits):
+    simulation = qpat.simulate(kind, seed=2, flawed=flawed)
+    result = qpat.reconstruct(simulation.measurement, backend=backend.name)
+    assert result.converged and np.all(np.less(region_errors(vars(result), simulation.truth)[: len(limits)], limits))
+    assert held(result, simulation.truth) > 0.6 and np.median(result.absorption_uncertainty[..., result.mask]) < 0.25
+    assert kind == "rods" or held(result, simulation.truth, "oxygen_saturation") > 0.6
+
+
+def test_worn_signals_give_the_absorption():
+    simulation = recording("rods", flawed=True)
+    result = qpat.reconstruct(simulation.signals)
+    assert region_errors(vars(result), simulation.truth)[0] < 12 and result.speed_of_sound and result.notes
+    assert np.std(result.traces["unexplained"]) < 0.3 * np.std(result.traces["measured"])
+
+
+def test_a_mask_that_is_a_node_off_and_a_stated_light_that_is_wrong_do_no_harm():
+    simulation = scan("rods", seed=2)
+    given = simulation.measurement
+    changes = [{"mask": move(given.mask)} for move in (ndimage.binary_dilation, ndimage.binary_erosion)]
+    for change in [*changes, {"illumination": "all"}]:
+        assert region_errors(vars(qpat.reconstruct(replace(given, **change))), simulation.truth)[0] < 12
+
+
+def test_a_dye_is_not_forced_into_the_spectra_of_blood():
+    simulation, known = scan("rods", seed=2), scan("rods", seed=2).measurement
+    grey = replace(known, pressure=np.stack([known.pressure] * 4), wavelengths=[700, 760, 800, 850], scattering_slope=0)
+    absorption = qpat.reconstruct(grey).absorption[:, simulation.truth["targets"] > 0].mean(axis=1)
+    assert np.ptp(absorption) < 0.05 * absorption.mean()
+
+
+def test_the_bulks_absorption_fixes_the_level_and_the_fading_gives_the_scattering():
+    simulation = qpat.simulate("rods", seed=3, flawed=True)
+    bulk = np.median(simulation.truth["absorption"][simulation.truth["mask"]])
+    known = {"background_scattering": None, "beam_height": None, "background_absorption": bulk}
+    assert region_errors(vars(qpat.reconstruct(replace(simulation.measurement, **known))), simulation.truth)[0] < 22
+
+
+@pytest.mark.parametrize(("flaw", "limits"), zip(FLAWS, [(16, 7), (8, 3), (5, 2), (8, 5), (5, 3)]))
+def test_one_flaw_at_a_time(backend, flaw, limits):
+    simulation = flawed_scan(flaw, seed=1)
+    result = qpat.reconstruct(simulation.measurement, backend=backend.name)
+    assert np.all(np.less(errors(result, simulation.truth), limits)) and held(result, simulation.truth) > 0.6
+    assert flaw not in ("pulses", "uneven") or result.choices["light"] == "corrected"
+
+
+def test_a_small_faint_inclusion_is_kept():
+    simulation = scan("paper5", noise=0.1)
+    tumour = simulation.truth["absorption"] == 0.7
+    assert np.median(qpat.reconstruct(simulation.measurement).absorption[tumour]) == pytest.approx(0.7, rel=0.1)
+
+
+def test_correlated_noise_is_told_from_texture():
+    rng = np.random.default_rng(0)
+    texture, first, second = (
+        field / field.std() for field in ndimage.gaussian_filter(rng.standard_normal((3, 120, 110)), (0, 1.5, 1.5))
+    )
+    tissue = np.exp(0.3 * texture)
+    assert correlated_noise(tissue * (1 + 0.04 * first), tissue * (1 + 0.04 * second)) == pytest.approx(
+        (0.04, 0, 1.5), rel=0.2, abs=0.008
+    )
+    assert correlated_noise(*tissue * rng.normal(1, 0.04, (2, 120, 110))) is None
+
+
+def test_the_implied_absorption_by_each_unknown(backend, monkeypatch):
+    monkeypatch.setattr(fluence, "RTOL", 1e-12)
+    monkeypatch.setattr(fluence, "COLUMN_RTOL", 1e-10)
+    problem = prepare(qpat.simulate("rods", 40, flawed=True).measurement, qpat.Settings(), backend)
+    scene = build_scene(problem)
+    fit = LightFit(problem, scene, np.zeros(scene.grid.lattice.size, int), None)
+    direction = np.random.default_rng(0).normal(0, 0.1, scene.layout.size)
+
+    def field(step):
+        return fluence.ImpliedFluence(
+            scene, 0, backend.xp.asarray(fit.unknowns[0] + step * direction), fit.media[0], 0.2
+        )
+
+    slope, nodes = direction @ to_host(field(0).slopes()), fit.likeness.host_nodes
+    sizes = [
+        np.linalg.norm((to_host(field(h).log_absorption - field(0).log_absorption) - h * slope)[nodes])
+        for h in (0.04, 0.02)
+    ]
+    assert sizes[0] / sizes[1] == pytest.approx(4, rel=0.1)
+
+
+def envelope(image):
+    return np.abs(hilbert(np.gradient(image, axis=-1), axis=-1))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda image: 20 * np.log10(np.maximum(image / image.max(), 1e-4)) + 80, "as in dB"),
+        (envelope, "envelope"),
+        (lambda image: 1 + 0 * image, "comes out flat"),
+    ],
+)
+def test_what_is_no_absorbed_energy_never_passes_silently(change, words):
+    given = qpat.simulate("rods", 70, additive_noise=2e-3).measurement
+    assert not warned(qpat.reconstruct(given), words)
+    assert warned(qpat.reconstruct(replace(given, pressure=change(given.pressure))), words)
+
+
+def test_a_resumed_search_for_the_light_ends_where_it_would_have(tmp_path):
+    measurement, kept = qpat.simulate("rods", 70).measurement, {"checkpoint": tmp_path / "c", "checkpoint_seconds": 0}
+    assert not qpat.reconstruct(measurement, max_iterations=3, **kept).converged
+    resumed, whole = qpat.reconstruct(measurement, resume=True, **kept), qpat.reconstruct(measurement)
+    assert resumed.iterations == whole.iterations and qpat.percent_error(resumed.absorption, whole.absorption) < 1e-6

@@ -1,0 +1,110 @@
+"""The report and the time courses, in a real browser."""
+
+import csv
+import re
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import qpat_gpu as qpat
+from qpat_gpu.cli.main import main
+from qpat_gpu.report.courses import save_time_courses
+from tests.support import need, scan
+
+HOSTILE = "</script><img src=x onerror=alert(1)>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    need(path, "Chromium or Chrome")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def page(browser, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, faults = browser.new_page(viewport={"width": 1400, "height": 1600}, offline=True), []
+    page.on("pageerror", lambda error: faults.append(error))
+    yield page
+    page.close()
+    assert not faults
+
+
+@pytest.fixture(scope="module")
+def result():
+    return qpat.reconstruct(scan("mouse", 66).measurement)
+
+
+def show(page, result, path):
+    qpat.save_report(result, path, HOSTILE)
+    page.goto(path.as_uri())
+    page.wait_for_selector("body[data-ready]")
+    box = page.locator("#leading .frame").first.bounding_box()
+    return lambda across, down: (box["x"] + across * box["width"], box["y"] + down * box["height"])
+
+
+@pytest.mark.parametrize("top", ["y+", "x-"])
+def test_a_drawn_region_has_the_same_values_on_the_command_line(page, result, tmp_path, top):
+    at = show(page, replace(result, top=top), tmp_path / "r.html")
+    page.mouse.move(*at(0.25, 0.3))
+    page.mouse.down()
+    for corner in ((0.45, 0.3), (0.42, 0.45), (0.25, 0.42)):
+        page.mouse.move(*at(*corner), steps=3)
+    page.mouse.up()
+    page.fill("#drawn input", HOSTILE)
+    shown = [
+        [float(n) for n in re.findall(r"[\d.]+", text)] for text in page.locator("#drawn td + td").all_inner_texts()
+    ]
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as("regions.json")
+    qpat.save_measurement(scan("mouse", 66).measurement, "scan.npz")
+    assert main(["reconstruct", "scan.npz", "--out", "again.npz", "--labels", "regions.json", "--no-report"]) == 0
+    with open("again.csv", encoding="utf-8") as file:
+        row = next(csv.DictReader(file))
+
+    def values(name, factor=1, endings=("", "_low", "_high")):
+        return [factor * float(row[name + ending]) for ending in endings]
+
+    assert row["name"] == HOSTILE and shown[0] == [int(row["nodes"])] and shown[0][0] > 50
+    assert shown[1] + shown[2] == pytest.approx(
+        values("oxygen_saturation", 100) + values("raw_oxygen_saturation", 100, [""]), abs=0.06
+    )
+    assert shown[4] == pytest.approx(values("absorption"), rel=0.006)
+    x, y = np.mean(np.nonzero(qpat.load_result("again.npz").labels), axis=1) / result.mask.shape
+    assert (x, y) == pytest.approx((0.34, 0.63) if top == "y+" else (0.37, 0.34), abs=0.03)
+    result.save("r.mat")
+    assert main(["report", "r.mat", "--labels", "regions.json"]) == 0
+    assert (tmp_path / "r.csv").read_text() == (tmp_path / "again.csv").read_text()
+
+
+def test_a_click_shows_the_spectrum_and_names_stay_text(page, result, tmp_path):
+    named = replace(result, labels=1 * result.mask, label_names=[HOSTILE], warnings=[HOSTILE], notes=[HOSTILE])
+    page.mouse.click(*show(page, named, tmp_path / "r.html")(0.5, 0.5))
+    saturation = result.oxygen_saturation[tuple(n // 2 for n in result.mask.shape)]
+    assert f"fit: saturation {100 * saturation:.1f}%" in page.inner_text("#spectrum")
+    assert page.locator("#spectrum circle").count() == 10 and page.locator("img").count() == 0
+    assert page.inner_text("body").count(HOSTILE) == 4 and not re.search(r"https?://(?!www.w3.org)", page.content())
+
+
+def test_the_slider_moves_through_a_volume(page, tmp_path):
+    show(page, qpat.reconstruct(scan("volume", 12).measurement, "fixed-point"), tmp_path / "r.html")
+    picture = "document.querySelector('canvas').toDataURL()"
+    before = page.evaluate(picture)
+    page.fill("#slice", "0")
+    assert page.evaluate(picture) != before
+
+
+def test_time_courses_have_a_line_per_region(page, result, tmp_path):
+    table = result.table(result.mask * (1 + (np.indices(result.mask.shape)[0] > 30)), [HOSTILE, "right"])
+    save_time_courses(
+        [{"file": HOSTILE, "frame": k, "time": 2.0 * k} | row for k in range(3) for row in table], tmp_path / "t.html"
+    )
+    page.goto((tmp_path / "t.html").as_uri())
+    first = page.locator(".chart").first
+    assert first.locator("polyline").count() == 2 and first.locator("circle").count() == 6
+    assert HOSTILE in first.inner_text() and "time (s)" in first.inner_text() and page.locator("img").count() == 0

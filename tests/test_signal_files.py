@@ -1,0 +1,89 @@
+"""One recording, as each kind of scanner file holds it."""
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import qpat_gpu as qpat
+from qpat_gpu.cli.main import main
+
+RNG = np.random.default_rng(0)
+FRAMES = RNG.integers(1000, 3000, (3, 2, 8, 64)).astype("<u2")  # frames, wavelengths, detectors, samples
+ENERGIES = RNG.uniform(5, 9, (3, 2))
+TURN = np.linspace(0, 4, 8)
+METRES = 0.04 * np.c_[np.cos(TURN), np.sin(TURN), 0 * TURN]
+
+
+def ipasc(folder):
+    with h5py.File(folder / "f", "w") as file:
+        file["binary_time_series_data"] = FRAMES.transpose(2, 3, 1, 0)
+        for name, value in {
+            "ad_sampling_rate": 4e7,
+            "acquisition_wavelengths": [700, 800],
+            "pulse_energy": ENERGIES.T,
+        }.items():
+            file[f"meta_data/{name}"] = value
+        for number, position in enumerate(METRES):
+            file[f"meta_data_device/detectors/{number:010}/detector_position"] = position
+    return folder / "f"
+
+
+def patato(folder):
+    with h5py.File(folder / "f", "w") as file:
+        file.update(raw_data=FRAMES, GEOMETRY=METRES, wavelengths=[700, 800], OverallCorrectionFactor=ENERGIES)
+        file["raw_data"].attrs.update(fs=4e7, speedofsound=1490)
+    return folder / "f"
+
+
+def ithera(folder, preamble=""):
+    def each(tag, values):
+        return "".join(f"<{tag}>{value}</{tag}>" for value in values)
+
+    positions = each("PROJECTION", [each("VALUE", position) for position in METRES])
+    pulses = each("DataModelScanFrame", [f"<Frame><POWER>{energy}</POWER></Frame>" for energy in ENERGIES.flat])
+    (folder / "Scan_1.msot").write_text(
+        f"{preamble}<Scan><FRAME-DESC>{positions}</FRAME-DESC><WAVELENGTHS>{each('WAVELENGTH', (700, 800))}</WAVELENGTHS>"
+        f"<RECORDED-LENGTH>64</RECORDED-LENGTH><SAMPLING-FREQUENCY>40</SAMPLING-FREQUENCY>{pulses}</Scan>"
+    )
+    FRAMES.tofile(folder / "Scan_1.bin")
+    return folder
+
+
+def matlab(folder):
+    keys = {"detectors": METRES, "length_unit": "m", "sampling_rate": 4e7, "wavelengths": [700, 800]}
+    savemat(folder / "f.mat", {"signals": FRAMES[:, :, None], "pulse_energy": ENERGIES[2], **keys})
+    return folder / "f.mat"
+
+
+@pytest.mark.parametrize("write", [ipasc, patato, ithera, matlab])
+def test_each_format_gives_the_same_frame(tmp_path, write):
+    signals = qpat.load_signals(path := write(tmp_path), frame=2)
+    assert np.array_equal(signals.signals[:, 0], FRAMES[2]) and signals.sampling_rate == 4e7
+    assert signals.detectors * signals.metres == pytest.approx(METRES[:, :2])
+    assert signals.pulse_energy == pytest.approx(ENERGIES[2]) and signals.wavelengths.tolist() == [700, 800]
+    assert qpat.load_signals(path, average=3).signals[:, 0] == pytest.approx(FRAMES.mean(axis=0))
+    with pytest.raises(qpat.InputError, match="3 frames"):
+        qpat.load_signals(path)
+    with pytest.raises(qpat.InputError, match="signals, not images"):
+        qpat.load(path, frame=0)
+
+
+def test_a_files_speed_is_a_guess_and_a_keyword_is_held(tmp_path):
+    stated, held = (qpat.load_signals(patato(tmp_path), frame=0, **keys) for keys in ({}, {"speed_of_sound": 1510}))
+    assert (stated.speed_of_sound, stated.speed_guess, held.speed_of_sound) == (None, 1490, 1510)
+
+
+def test_a_cut_off_bin_and_xml_entities_are_refused(tmp_path, capsys):
+    command = ["image", str(ithera(tmp_path)), "--frame", "0", "--out", str(tmp_path / "i.npz")]
+    FRAMES[:2].tofile(tmp_path / "Scan_1.bin")
+    assert main(command) == 2 and "cut off" in capsys.readouterr().err
+    ithera(tmp_path, '<!DOCTYPE Scan [<!ENTITY word "text">]>')
+    assert main(command) == 2 and "never expanded" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("ending", [".npz", ".mat", ".h5"])
+def test_signals_come_back_whole(tmp_path, ending):
+    signals = qpat.load_signals(ithera(tmp_path), frame=1, delay=1e-6, grid=(9, 7))
+    qpat.save_measurement(signals, tmp_path / f"s{ending}")
+    np.testing.assert_equal(qpat.load_signals(tmp_path / f"s{ending}").arrays(), signals.arrays())
