@@ -112,7 +112,7 @@ def run_job(
             method,
             backend,
             settings,
-            series or Series(),
+            series,
             watcher,
             outputs.checkpoint,
             outputs.checkpoint_seconds,

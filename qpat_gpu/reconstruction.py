@@ -68,7 +68,7 @@ def reconstruct_frame(
     method: str,
     backend: Backend,
     settings: Settings,
-    series: Series,
+    series: Series | None = None,
     watcher: Watcher | None = None,
     checkpoint: Path | None = None,
     checkpoint_seconds: float = 30.0,
@@ -82,21 +82,21 @@ def reconstruct_frame(
     )
     if settings.shape == "labels" and scan.labels is None:
         raise InputError("--shape labels needs the regions: give --labels FILE.")
-    report = watcher or (lambda *_: None)
+    report, last = watcher or (lambda *_: None), series or Series()
     with backend.activated():
         if isinstance(scan, Signals):
-            measurement, series.scan = form_frame(
-                scan, "model", backend, series.scan, lambda stage, done: report(0, stage, done, done)
+            measurement, last.scan = form_frame(
+                scan, "model", backend, last.scan, lambda stage, done: report(0, stage, done, done)
             )
         else:
             measurement = scan
-        measurement = series.with_shared_outline(measurement)
+        measurement = last.with_shared_outline(measurement)
         backend.require_memory(prod(measurement.grid), reconstruction_bytes_per_node(measurement), "A reconstruction")
         state = None
         if resume and checkpoint and checkpoint.exists():
             state, measurement = load_checkpoint(checkpoint, identity, measurement, method, settings, backend)
         problem, saved = prepare(measurement, settings, backend), time.monotonic()
-        earlier = series.start_for(measurement, backend)
+        earlier = last.start_for(measurement, backend)
         try:
             for state in _states(method, problem, state, earlier):  # noqa: B020
                 if checkpoint and state.stop_reason is None and time.monotonic() - saved >= checkpoint_seconds:
@@ -112,7 +112,8 @@ def reconstruct_frame(
                 save_checkpoint(checkpoint, state, identity)
             raise Interrupted(build_result(measurement, problem, method, state, unmixing, identity)) from None
         assert state is not None
-        series.remember(measurement, state)
+        if series is not None:
+            series.remember(measurement, state)
         return build_result(measurement, problem, method, state, unmixing, identity)
 
 
@@ -159,7 +160,7 @@ def reconstruct(
     watcher = None if progress is None else lambda step, stage, value, _: progress(step, stage, value)
     path, chosen = None if checkpoint is None else Path(checkpoint), get_backend(backend, device)
     return _with_warnings(
-        reconstruct_frame(measurement, method, chosen, settings, Series(), watcher, path, checkpoint_seconds, resume)
+        reconstruct_frame(measurement, method, chosen, settings, None, watcher, path, checkpoint_seconds, resume)
     )
 
 

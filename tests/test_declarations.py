@@ -131,7 +131,7 @@ def huge_bmp(path):
 HUGE = {
     "m.bmp": huge_bmp,
     "m.nrrd": lambda path: path.write_text(
-        "NRRD0004\ntype: uchar\ndimension: 2\nsizes: 40000 40000\nencoding: gzip\n\n"
+        "NRRD0004\ntype: uchar\ndimension: 2\nsizes: 40000 40000\nencoding: gzip\n\nxx"
     ),
     "m.dcm": lambda path: dicom(path, STACK[0], Rows=40_000, Columns=40_000),
     "m.json": lambda path: path.write_text(
@@ -172,7 +172,7 @@ def test_matlab_habits():
     savemat("structs.mat", {"scan": np.array([(page,) for page in STACK[:4]], [("img", object)]), "wls": COLOURS})
     assert np.array_equal(qpat.load("structs.mat", spacing=1).pressure[:, 0], STACK[:4])
     savemat("vectors.mat", {"img": STACK[0], "x": 1 + 0.4 * np.arange(17), "z": 0.2 * np.arange(23)})
-    measurement = qpat.load("vectors.mat")
+    measurement = qpat.load("vectors.mat", length_unit="mm")
     assert measurement.spacing == pytest.approx((0.2, 0.4)) and measurement.top == "x-" and measurement.notes
     savemat("runs.mat", {"Recons": np.moveaxis(STACK.reshape(2, 3, 23, 17), (0, 1), (2, 3))})
     assert np.array_equal(qpat.load("runs.mat", spacing=1, axes="xyff", frame=4).pressure[0], STACK[4])

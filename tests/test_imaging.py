@@ -76,7 +76,7 @@ def test_a_worn_and_inverted_recording_needs_no_flags(backend):
     assert image.speed_of_sound == pytest.approx(simulation.truth["speed_of_sound"], abs=4)
     assert target_error(image, simulation) < 0.04 and image.pressure.min() >= 0
     assert np.count_nonzero(image.mask != simulation.truth["mask"]) < 0.05 * image.mask.sum()
-    for words in ("spike", "5 channel(s)", "gains", "inverted", "speed of sound"):
+    for words in ("spike", "hear no sound", "gains", "inverted", "speed of sound"):
         assert any(words in note for note in image.notes), words
 
 

@@ -127,7 +127,7 @@ def envelope(image):
     [
         (lambda image: 20 * np.log10(np.maximum(image / image.max(), 1e-4)) + 80, "as in dB"),
         (envelope, "envelope"),
-        (lambda image: 1 + 0 * image, "comes out flat"),
+        (lambda image: 1.0 * (ndimage.uniform_filter(image, 3) > 0.02 * image.max()), "comes out flat"),
     ],
 )
 def test_what_is_no_absorbed_energy_never_passes_silently(change, words):

@@ -111,7 +111,8 @@ def band_limited(measurement):
     ("change", "words"),
     [
         (lambda m: {"length_unit": "mm"}, "mix-up of mm and cm"),
-        (lambda m: {"illumination": m.illumination[::-1]}, "far above the noise"),
+        (lambda m: {"illumination": m.illumination[::-1]}, "contradict the stated light"),
+        (lambda m: {"pressure": np.stack([m.pressure[0], m.pressure[1].T])}, "far above the noise"),
         (lambda m: {"pressure": band_limited(m)}, "large negative values"),
         (
             lambda m: {"pressure": 0.15 * m.illumination**0, "illumination": None, "background_absorption": None},

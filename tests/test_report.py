@@ -84,8 +84,8 @@ def test_a_drawn_region_has_the_same_values_on_the_command_line(page, result, tm
 
 def test_a_click_shows_the_spectrum_and_names_stay_text(page, result, tmp_path):
     named = replace(result, labels=1 * result.mask, label_names=[HOSTILE], warnings=[HOSTILE], notes=[HOSTILE])
-    page.mouse.click(*show(page, named, tmp_path / "r.html")(0.5, 0.5))
-    saturation = result.oxygen_saturation[tuple(n // 2 for n in result.mask.shape)]
+    page.mouse.click(*show(page, named, tmp_path / "r.html")(*np.divide((20.5, 25.5), result.mask.shape)))
+    saturation = result.oxygen_saturation[20, -26]
     assert f"fit: saturation {100 * saturation:.1f}%" in page.inner_text("#spectrum")
     assert page.locator("#spectrum circle").count() == 10 and page.locator("img").count() == 0
     assert page.inner_text("body").count(HOSTILE) == 4 and not re.search(r"https?://(?!www.w3.org)", page.content())

@@ -72,7 +72,7 @@ def test_windows_limit_of_workers_and_inputs_on_two_drives(monkeypatch):
 
 
 def test_a_broken_cupy_shows_its_own_cause(tmp_path, monkeypatch, capsys):
-    advice = "\n====\nFailed to import CuPy.\n\nRead the guide.\n\nOriginal error:\n  ImportError: libcuda.so.1 is missing\n===="
+    advice = "\n====\nFailed to import CuPy.\n\nOriginal error:\n  ImportError: libcuda.so.1 is missing\n===="
     (tmp_path / "cupy.py").write_text(f"raise ImportError({advice!r})")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cupy", raising=False)

@@ -43,7 +43,8 @@ def ithera(folder, preamble=""):
     positions = each("PROJECTION", [each("VALUE", position) for position in METRES])
     pulses = each("DataModelScanFrame", [f"<Frame><POWER>{energy}</POWER></Frame>" for energy in ENERGIES.flat])
     (folder / "Scan_1.msot").write_text(
-        f"{preamble}<Scan><FRAME-DESC>{positions}</FRAME-DESC><WAVELENGTHS>{each('WAVELENGTH', (700, 800))}</WAVELENGTHS>"
+        f"{preamble}<Scan><FRAME-DESC>{positions}</FRAME-DESC>"
+        f"<WAVELENGTHS>{each('WAVELENGTH', (700, 800))}</WAVELENGTHS>"
         f"<RECORDED-LENGTH>64</RECORDED-LENGTH><SAMPLING-FREQUENCY>40</SAMPLING-FREQUENCY>{pulses}</Scan>"
     )
     FRAMES.tofile(folder / "Scan_1.bin")

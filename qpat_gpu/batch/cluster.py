@@ -32,8 +32,8 @@ def connect(address: str) -> Any:
         from distributed import Client
     except ImportError as error:
         raise InputError('--scheduler needs Dask. In the source folder run: pip install ".[dask]"') from error
+    found = _address_in(Path(address)) if address.endswith(".json") else address
     try:
-        found = _address_in(Path(address)) if address.endswith(".json") else address
         return Client(found, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}. Start one with: dask scheduler") from error

@@ -29,7 +29,6 @@ from qpat_gpu.reconstruction import reconstruct_frame
 from qpat_gpu.report.preview import save_preview
 from qpat_gpu.result.regions import leading_table
 from qpat_gpu.selfcheck.report import check_installation
-from qpat_gpu.series import Series
 
 
 def say(message: str) -> None:
@@ -60,7 +59,7 @@ def demo(arguments: Namespace) -> int:
     backend, truth = get_backend(on["backend"], on["device"]), simulation.truth
     with progress_bar() as show:
         result = reconstruct_frame(
-            simulation.signals or simulation.measurement, method, backend, qpat.Settings(), Series(), show
+            simulation.signals or simulation.measurement, method, backend, qpat.Settings(), None, show
         )
     result = result if paper else replace(result, labels=truth["targets"], label_names=ORGANS)
     outputs.write(result, title, truth)

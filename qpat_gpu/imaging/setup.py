@@ -37,7 +37,7 @@ class Coupling:
     def detours(self, grid: Grid, tissue_speed: float) -> np.ndarray:
         """For `AcousticOperator`: the length by which each path seems longer, as a quadratic across the tissue."""
         terms = quadratic_terms(self.points - grid.origin)
-        sizes = np.linalg.norm(terms, axis=0) + 1e-300
+        sizes = np.where(terms.any(axis=0), np.linalg.norm(terms, axis=0), np.inf)
         return (tissue_speed / self.speed - 1) * self.lengths @ np.linalg.pinv(terms / sizes).T / sizes
 
 

@@ -55,7 +55,10 @@ def _data(result: Result) -> dict[str, Any]:
         )
     stride = int(np.ceil((sum(panel.values.size for panel in panels.values()) / MOST_VALUES) ** (1 / result.mask.ndim)))
     some: Any = (slice(None, None, stride),) * result.mask.ndim
-    spectra = result.choices.get("spectra") or Unmixing(result.wavelengths, result.length_unit).spectra(False)
+    spectra = result.choices.get("spectra")
+    if spectra is None and result.oxygen_saturation is not None:
+        # Format 1 did not store them.
+        spectra = Unmixing(result.wavelengths, result.length_unit).spectra(False)
     return {
         "panels": {name: _encoded(panel, stride, name in ROUGH) for name, panel in panels.items()},
         "signals": [_encoded(panel, rough=True) for panel in signal_panels(result)],

@@ -32,7 +32,7 @@ def raw_saturation(result: Result) -> np.ndarray | None:
         np.size(result.wavelengths), -1, result.mask.size
     )
     energies = 1.0 if result.pulse_energy is None else result.pulse_energy[:, None]
-    share = Unmixing(result.wavelengths, result.length_unit)(images.sum(axis=1) / energies).get("oxygen_saturation")
+    share = Unmixing(result.wavelengths, "cm")(images.sum(axis=1) / energies).get("oxygen_saturation")
     return None if share is None else share.reshape(result.mask.shape)
 
 

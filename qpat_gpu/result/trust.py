@@ -21,6 +21,7 @@ FEWEST_FREE_PATHS = 5.0
 MOST_ABSORPTION = 30.0  # per cm: several times whole blood's in the near infrared
 LEAST_DIMMING = 1.2  # the brightest fluence over the dimmest
 DISAGREEMENT = 1.15
+MOST_CORRECTION = 0.25  # of a stated light's logarithm
 MOST_OUTSIDE = 0.1  # of a labelled region
 
 
@@ -109,6 +110,11 @@ def _assumptions(result: Result, problem: Problem) -> Iterator[str]:
     if measurement.images.shape[1] == 1 and result.choices.get("scattering") in ("held", "tied"):
         how = "held uniform" if result.choices["scattering"] == "held" else "tied to the absorption by the prior"
         yield f"One illumination cannot map the scattering, so it was {how}. A second one would measure it."
+    if (correction := max(result.choices.get("light_correction", [0]))) > MOST_CORRECTION:
+        yield (
+            f"The data contradict the stated light, and corrected it by a factor of about {np.exp(correction):.2f}. "
+            "Check that each light belongs to its image, the axes' order, and the pulses' energies."
+        )
     found = dict(result.choices)
     if "background_absorption" in found:
         total = 1 / (3 * np.array(found["background_diffusion"]))

@@ -18,7 +18,7 @@ from tests.gpu.name_check import refused_by_cupy
 from tests.gpu.strict_array import counts
 from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan
 
-MOST_WAITS = {"auto": 120, "sqh": 60, "fixed-point": 15}  # per step; a step of auto is some 30 solves
+MOST_WAITS = {"auto": 120, "sqh": 90, "fixed-point": 15}  # per step; a step of auto is some 30 solves
 
 
 @pytest.mark.parametrize("name", RECONSTRUCTIONS)
@@ -94,7 +94,7 @@ def test_data_go_up_once_and_results_come_down_once(cupy, method, settings):
     field = 8 * result.mask.size
     returned = sum(v.nbytes for v in vars(result).values() if isinstance(v, np.ndarray) and v is not result.pressure)
     assert counts["uploaded_bytes"] <= measurement.pressure.nbytes + 2 * field
-    assert counts["downloaded_bytes"] <= returned + field / 4
+    assert counts["downloaded_bytes"] <= returned + field / 4 + 12 * 8 * len(measurement.geometry.surface)
     assert counts["waits"] <= MOST_WAITS[method] * (result.iterations + 1)
 
 

@@ -32,7 +32,7 @@ from qpat_gpu.tissue.model.model_error import LEAST_ERROR, model_error, next_flo
 from qpat_gpu.tissue.model.priors import ScatteringPrior, scattering_prior
 from qpat_gpu.tissue.model.problem import Channel, Problem
 from qpat_gpu.tissue.model.region_fit import painted
-from qpat_gpu.tissue.model.stated_light import DOUBTS, doubt_shown, doubted
+from qpat_gpu.tissue.model.stated_light import DOUBTS, correction_size, doubt_shown, doubted
 from qpat_gpu.tissue.start.bulk import fit_bulk
 from qpat_gpu.tissue.start.first_maps import find_start
 from qpat_gpu.tissue.state import State
@@ -299,6 +299,8 @@ class Search:
             "background_absorption": [absorption for absorption, _ in values],
             "background_diffusion": [diffusion_of(p.channel, *pair) for p, pair in zip(self._predictions, values)],
         }
+        if self.state.choices.get("light_doubt", "none") != "none":
+            choices["light_correction"] = list(map(correction_size, self._predictions))
         state = replace(self.state, stage="done", memory=self.state.memory | maps, choices=self.state.choices | choices)
         self.state = state.stopped(reason, converged)
 

@@ -14,19 +14,20 @@ in cm, and a spread of a positive quantity is that of its logarithm.
 # The light. Each entry is a distance along the surface, and how much the light varies over it.
 UNKNOWN_LIGHT = {2.5: 1.5, 1.0: 0.8, 0.4: 0.15}
 BORDER_LIGHT = {3.0: 4.0, 1.0: 1.0}  # where the image ends but the tissue goes on
-LIGHT_BY_WAVELENGTH = 0.001  # the share of that variation in which wavelengths differ, on a true surface
+LIGHT_BY_WAVELENGTH = 0.004  # the share of that variation in which wavelengths differ, on a true surface
 BORDER_BY_WAVELENGTH = 0.3
-PULSE_ENERGY = 0.015  # of a stated energy; it also covers the skin's reflectance
+PULSE_ENERGY = 0.012  # of a stated energy; it also covers the skin's reflectance
 WATER_COUPLED = 1.03  # the refractive index relative to the surroundings, unless a Robin surface states one
 SKIN_LOSS = 0.5  # of the light that the skin takes: it is too thin for diffusion to say
-SLICE_LOSS = 0.1  # of the square of a stated transverse decay
+SLICE_LOSS = 0.05  # of the square of a stated transverse decay
 UNSTATED_SLICE_LOSS = (0.15, 2.0)  # its typical value per cm², and its spread
 
 # Photon transport. Within the first free paths the fluence is below diffusion's, by a share that is fitted.
 FIRST_LAYER = (0.3, 0.2)  # at the surface: typical value and spread
-FIRST_LAYER_RATE = 2.0  # per free path
-# Light does not diffuse into a strong absorber, it streams. It is lower there by this times absorption / attenuation.
-STREAMING = 0.25
+FIRST_LAYER_RATE = 2.5  # per free path
+# In an absorber the light streams as much as it diffuses. It is lower by this times sqrt(absorption / attenuation),
+# which is about a free path over the distance in which it fades.
+STREAMING = 0.15
 
 # The tissue.
 TYPICAL_ABSORPTION = (0.2, 1.0)  # of the bulk, per cm, and its spread
@@ -39,7 +40,8 @@ LEAST_TEXTURE = (0.01, 0.004)  # the diffusion model is no better than this
 NODE_TEXTURE = 0.04  # between neighbouring nodes
 SKIN_DEPTH = 0.08  # within it, nothing is taken to be like anything else
 SUPERFICIAL_DEPTH = 0.4  # skin and fat end here, and only what lies deeper tells of the dark tissue
-SPECTRA = 0.03  # how closely tissue that is blood and water follows their tables
+SPECTRA = 0.02  # how closely tissue that is blood and water follows their tables
+MOST_STRAIN = 25.0  # of the objective. If following them costs more, the sample is something else
 UNSEEN_TISSUE = 0.35  # about the bulk, where no light arrives
 PATCH = 0.5  # the model's errors, and unseen tissue, are independent between patches of this size
 
@@ -47,7 +49,7 @@ PATCH = 0.5  # the model's errors, and unseen tissue, are independent between pa
 STATED_SCATTERING = 0.05
 ASSUMED_SCATTERING = 0.35
 SCATTERING_SLOPE = (0.1, 0.4)  # of the power of the wavelength: stated, and assumed
-DIFFUSION_MODEL = (0.03, 0.005)  # against photon transport, at depth: in brightness and in colour
+DIFFUSION_MODEL = (0.045, 0.007)  # against photon transport, at depth: in brightness and in colour
 LOCAL_SCATTERING = 0.2  # about the bulk's, where it is not mapped
 
 # The scanner.

@@ -114,7 +114,7 @@ def _texture(prediction: Prediction) -> float:
     """The typical spread of the log absorption about its commonest value, beyond noise."""
     model, field = prediction.channel.model, prediction.medium.absorption
     xp, values = model.backend.xp, model.lattice.blur(field, 1.0, "nearest")[model.tissue]
-    return float(MAD_TO_SIGMA * xp.median(abs(values - xp.median(values))))
+    return round(float(MAD_TO_SIGMA * xp.median(abs(values - xp.median(values)))), 6)
 
 
 def with_common_doubts(spread: Spread, prediction: Prediction, problem: Problem, model_error: float) -> Spread:
@@ -126,6 +126,8 @@ def with_common_doubts(spread: Spread, prediction: Prediction, problem: Problem,
         common += (objective.ASSUMED_SCATTERING if problem.scattering_assumed else objective.STATED_SCATTERING) ** 2
     if channel.light_modes is not None:
         common += float(((prediction.medium.light[0] * channel.light_modes[0, 0]) ** 2).mean()) / channel.model.lights
+    # Uniform regions that explain sharp images under a stated light, down to white noise, have borne the model out.
+    model_error *= bool(texture or channel.point_spread or channel.noise_width or channel.light_modes is not None)
     shares = zip(spread, MODEL_SHARE, TEXTURE_SHARE)
     return Spread(
         *(

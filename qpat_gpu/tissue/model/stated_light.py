@@ -40,6 +40,15 @@ def doubted(channel: Channel, doubt: str) -> Channel:
     return replace(channel, light_modes=modes)
 
 
+def correction_size(prediction: Prediction) -> float:
+    """The root mean square of the logarithm, over the surface where the light falls, in the worst image."""
+    change, weight = (
+        prediction.medium.light.T @ prediction.channel.light_modes,
+        prediction.channel.model.surface_light + 1e-30,
+    )
+    return float((((weight * change**2).sum(axis=1) / weight.sum(axis=1)) ** 0.5).max())
+
+
 def doubt_shown(prediction: Prediction) -> str:
     """What the images' ratios on the surface say against the light. The tissue cancels in them."""
     channel, model = prediction.channel, prediction.channel.model

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import log
 
 import numpy as np
 
@@ -118,12 +119,19 @@ def run(problem: Problem, state: State | None) -> Iterator[State]:
             penalty *= settings.penalty_growth
         if not state.iterations:
             # A first step that is far too long may still lower J a little, and later steps never undo it.
-            shorter = [
-                _trial(parts, lights, terms, penalty * settings.penalty_growth**k)[1] for k in range(1, FIRST_TRIALS)
-            ]
-            if more := int(np.argmin([trial_value, *shorter])):
-                penalty, rejected = penalty * settings.penalty_growth**more, rejected + more
-                trials, trial_value, step = _trial(parts, lights, terms, penalty)
+            start, shorter = penalty, step
+            for growths in range(1, FIRST_TRIALS):
+                if shorter < settings.tolerance:
+                    break
+                others, other_value, shorter = _trial(parts, lights, terms, start * settings.penalty_growth**growths)
+                if other_value < trial_value:
+                    trials, trial_value, step, penalty = (
+                        others,
+                        other_value,
+                        shorter,
+                        start * settings.penalty_growth**growths,
+                    )
+            rejected += round(log(penalty / start, settings.penalty_growth))
         lights, value = trials, trial_value
         state = state.logged(objective=value, penalty=penalty, step=step, rejected=rejected)
         penalty *= settings.penalty_decay

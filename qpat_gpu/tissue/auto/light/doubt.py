@@ -25,7 +25,7 @@ def light_spreads(
     scattering = float(fit.scattering.mean())
     stated = objective.ASSUMED_SCATTERING if problem.scattering_assumed else objective.STATED_SCATTERING
     transport = (objective.FIRST_LAYER[1] * first_layer(fine.depth, scattering)) ** 2
-    transport = transport + (streaming(absorption, scattering) - 1) ** 2 / 4
+    transport = transport + (streaming(absorption, scattering) - 1) ** 2
 
     noise2 = 1 / (precision * absorption**2) + (fine.relative_noise**2).mean(axis=1) / fit.scene.lights
     pooled = 1 / (lattice.blur(1 / noise2, 2.0, "nearest") * lattice.nodes_averaged(1.0))

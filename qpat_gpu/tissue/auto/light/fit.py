@@ -64,10 +64,11 @@ class LightFit:
             scattering_prior(problem).exponent if scene.lights == 1 else problem.settings.prior_exponent or 0.0
         )
         self.likeness = Likeness(scene, to_host(scene.trust.min(axis=0)), labels)
-        self._spectra = SpectralPrior(problem.measurement.wavelengths, scene.lights, self._xp)
+        self.spectra = SpectralPrior(problem.measurement.wavelengths, scene.lights, self._xp)
         self._noise, flat = self._xp.asarray(scene.noise[:, None]), self._xp.ones(scene.grid.lattice.size)
         self.media = [Medium(float(s), flat / float(3 * s), flat * scene.loss) for s in self.scattering]
         self.fall = self.value = self.promise = 0.0
+        self._spectral: tuple[Array, Array] = (None, None)
         self._expansion: tuple[Array, Array, Array, np.ndarray, np.ndarray] | None = None
         if start is not None:
             self.unknowns, self.scattering, self.reliance = start.unknowns.copy(), start.scattering, start.reliance
@@ -126,6 +127,10 @@ class LightFit:
 
     def bulk(self) -> np.ndarray:
         return np.exp(to_host(self._values(self.fields) @ self.bulk_weights()))
+
+    def off_anchor(self) -> float:
+        """How far the bulk is from a stated absorption that sets the level. `refresh` takes it there."""
+        return 0.0 if self._absorptions is None else float(abs(np.log(self.bulk() / self._absorptions)).max())
 
     def refresh(self, reliance: float) -> None:
         """Bring the diffusion and the slice's loss up to date with the absorption, and rely on the image this much."""
@@ -217,7 +222,7 @@ class LightFit:
         cost = xp.where(
             starved > MOST_STARVED,
             np.inf,
-            self.likeness.cost(values) + self._spectra.cost(values) + stretch + dim - self._shadows(values).sum(),
+            self.likeness.cost(values) + self.spectra.cost(values) + stretch + dim - self._shadows(values).sum(),
         )
         cost, *means = to_host(xp.concatenate([cost.reshape(1), (values @ terms.weights.T).reshape(-1)]))
         residuals = (
@@ -234,10 +239,11 @@ class LightFit:
         before, residuals = self._objective(self.unknowns, self.fields, terms)
         slopes = xp.stack(scene.backend.each(lambda field: field.slopes().astype(np.float32), self.fields))
         local = xp.ascontiguousarray(xp.moveaxis(slopes[:, :, likeness.nodes], -1, 0))
-        by_spectra, spectral = self._spectra.expand(values, local)
+        by_spectra, spectral = self.spectra.expand(values, local)
         gradient = (
             local * (likeness.gradient(forces) + by_spectra - self._shadows(values) * (values < 0)).T[..., None]
         ).sum(axis=0)
+        self._spectral = (local * by_spectra.T[..., None]).sum(axis=0), spectral.copy()
         residuals_dim, expected = self._dim_residuals(self.unknowns, self.fields)
         for row, field in enumerate(self.fields):
             dim, layout = slopes[row] * -expected[row], scene.layout
@@ -270,6 +276,12 @@ class LightFit:
             if value < before - (length > 1) * 0.8 * self.promise:
                 self.unknowns, self.fields, self.fall, self.value = unknowns, fields, before - value, value
                 return
+
+    def strain(self) -> float:
+        """What the spectra cost the rest of the objective: by how much it would fall if they let go."""
+        assert self._expansion is not None
+        (pull, stiffness), (data, prior) = map(to_host, self._spectral), self._expansion[3:]
+        return float(pull.reshape(-1) @ np.linalg.solve(data + prior - stiffness, pull.reshape(-1)) / 2)
 
     def errors(self) -> Array:
         """The variance of the log absorption that the unknowns' doubt gives, and of its colour: (2, images, nodes).

@@ -17,7 +17,7 @@ from qpat_gpu.solvers.linear import LinearSolver
 from qpat_gpu.tissue.auto.light.scene import Scene
 from qpat_gpu.tissue.auto.objective import FIRST_LAYER_RATE, SKIN_DEPTH
 
-RTOL, COLUMN_RTOL = 1e-9, 1e-6
+RTOL, COLUMN_RTOL = 1e-10, 1e-8
 STRONGEST_ABSORBER = 30.0  # per cm, several times whole blood
 SLICES, SLICE_STEP = 5, 0.62  # the midpoint rule over B, in units of its deviation
 

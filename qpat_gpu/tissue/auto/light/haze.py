@@ -14,6 +14,9 @@ from qpat_gpu.tissue.model.smooth_modes import smooth_modes
 FIELD_MODES, FITTED_MODES = 40, 8
 LOST, LOST_LENGTHS = 2.0, (0.5, 1.0)  # the slow part that is lost, beside the haze's size and length
 FEWEST_WATER_NODES = 30
+# A glow is the water's own absorption, or else the scanner's halo, which goes on inside.
+# This share of it, give or take as much, is halo.
+HALO = 0.25
 
 
 class Haze(NamedTuple):
@@ -22,6 +25,15 @@ class Haze(NamedTuple):
     level: np.ndarray  # (images, nodes)
     modes: np.ndarray  # (images, modes, nodes): what the water leaves open inside the tissue
     noise: np.ndarray  # (images,): the water's own
+
+
+def _glow(slow: np.ndarray, water: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Water that is brighter toward the sample, continued inward; or zero if that is not what the water shows."""
+    rows = np.c_[slow[:, water].T, np.ones(len(water))]
+    weights = np.linalg.lstsq(rows, values)[0]
+    glow = weights[:-1] @ slow
+    evident = glow[water].mean() > 0 and np.var(values - rows @ weights) < np.var(values) / 4
+    return glow.clip(0, glow[water].max()) if evident else 0 * glow
 
 
 def find_haze(grid: CoarseGrid, images: np.ndarray, seen: np.ndarray) -> Haze:
@@ -41,6 +53,8 @@ def find_haze(grid: CoarseGrid, images: np.ndarray, seen: np.ndarray) -> Haze:
         widths = np.outer(LOST_LENGTHS, length / np.array(lattice.spacing))
         slow = np.stack([ndimage.gaussian_filter(shaped, width, mode="nearest").reshape(-1) for width in widths])
         slow /= np.abs(slow).max() + 1e-300
+        glow = _glow(slow, water, values)
+        values = values - glow[water]
         rough = values - np.linalg.lstsq(field[:, water].T, values, rcond=1e-3)[0] @ field[:, water]
         noise = max(MAD_TO_SIGMA * np.median(abs(rough)), 1e-9 * abs(image).max())
         # The field is as large as the water's smooth variation, less what noise alone would give.
@@ -53,8 +67,8 @@ def find_haze(grid: CoarseGrid, images: np.ndarray, seen: np.ndarray) -> Haze:
         # The water's noise is correlated: about one node in four counts.
         weighted = basis[:, water] / (4 * noise**2)
         covariance = np.linalg.inv(np.eye(len(basis)) + weighted @ basis[:, water].T)
-        levels.append(covariance @ (weighted @ values) @ basis)
-        open_ = np.linalg.cholesky((covariance + covariance.T) / 2).T @ basis
+        levels.append(covariance @ (weighted @ values) @ basis + HALO * glow)
+        open_ = np.vstack([np.linalg.cholesky((covariance + covariance.T) / 2).T @ basis, HALO * glow])
         vectors = np.linalg.eigh(open_[:, grid.tissue] @ open_[:, grid.tissue].T)[1][:, : -FITTED_MODES - 1 : -1]
         modes.append(vectors.T @ open_)
         noises.append(noise)

@@ -108,4 +108,4 @@ class FineImages:
 
 def streaming(absorption: Array, scattering: Array) -> Array:
     """By how much the light inside a strong absorber is below diffusion's."""
-    return 1 + objective.STREAMING * absorption / (absorption + scattering)
+    return 1 + objective.STREAMING * (absorption / (absorption + scattering)) ** 0.5

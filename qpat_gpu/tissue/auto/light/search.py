@@ -24,6 +24,7 @@ STAGE = "light"
 ROUNDS = (2, 5, 20)
 SETTLED = 0.05  # a fall of the objective: a third of a standard deviation
 UNSETTLED = 2.0  # and one that is still promised, of two standard deviations
+OFF_ANCHOR = 0.01
 _ARRAYS = Point._fields[:5]
 
 
@@ -65,16 +66,25 @@ class LightSearch:
                 choices=choices | {"prior_exponent": [self._fit.exponent] * len(problem.channels)},
             )
             self._record(round=len(ROUNDS) - 1 if start else 0, stage_steps=0, settled=False)
+        if source is not None and not source.choices.get("blood_spectra", True):
+            self._fit.spectra.switch_off()
+            self.state.choices["blood_spectra"] = False
 
     def advance(self) -> None:
         round_, steps = self.state.choices["round"], self.state.choices["stage_steps"] + 1
         self._fit.step()
         settled = self._fit.fall < SETTLED
+        if round_ and self._fit.off_anchor() > OFF_ANCHOR:
+            self._fit.refresh(1.0)
+            settled = False
         if not settled and steps < ROUNDS[round_]:
             self._record(stage_steps=steps)
         elif round_ + 1 < len(ROUNDS):
             self._fit.refresh(1.0)
             self._record(round=round_ + 1, stage_steps=0)
+        elif self._fit.strain() > objective.MOST_STRAIN:
+            self._fit.spectra.switch_off()
+            self._record(round=1, stage_steps=0, blood_spectra=False)
         else:
             self._finish(self._fit.promise < UNSETTLED)
 

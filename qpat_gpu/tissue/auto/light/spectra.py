@@ -28,6 +28,9 @@ class SpectralPrior:
         self._metric, self._usual = upload(metric), upload(usual)[:, None]
         self._freedom = max(len(set(rows)) - 2, 1)
 
+    def switch_off(self) -> None:
+        self._metric = 0 * self._metric
+
     def _parts(self, values: Array) -> tuple[Array, Array, Array, Array]:
         absorption = array_module(values).exp(values)
         level = absorption.mean(axis=0)

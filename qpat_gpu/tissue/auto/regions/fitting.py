@@ -31,6 +31,7 @@ PATTERN_WIDTH = 2.0  # nodes
 # The first attempt must be beyond doubt, since a node-by-node search may yet find more.
 PATTERN_LIMIT = (1.15, 1.4)
 HOPELESS_PATTERN = 3.0
+WORST_SPOT = 5.5  # standard deviations
 
 
 class Regions(NamedTuple):
@@ -43,7 +44,7 @@ class Regions(NamedTuple):
 def residual_pattern(prediction: Prediction, floor: float) -> float:
     """The size of the smoothed residual, over what noise and the model's error would leave of it: about 1 or less.
 
-    The fourth-power mean lets one unexplained inclusion count.
+    The fourth-power mean lets one unexplained inclusion count, and so does the worst spot if that is small and faint.
     """
     channel, lattice = prediction.channel, prediction.channel.model.lattice
     error = model_error(prediction, floor)
@@ -54,7 +55,8 @@ def residual_pattern(prediction: Prediction, floor: float) -> float:
         np.hypot(PATTERN_WIDTH, channel.noise_width)
     )
     excess = lattice.blur(misfit.residual(prediction.image), PATTERN_WIDTH) ** 2 / allowed
-    return float((excess**2 * channel.valid).sum() / (3 * channel.valid.sum())) ** 0.25
+    excess *= channel.valid
+    return max(float((excess**2).sum() / (3 * channel.valid.sum())) ** 0.25, float(excess.max()) ** 0.5 / WORST_SPOT)
 
 
 def with_stated_bulk(fit: RegionFit) -> np.ndarray:
