@@ -3,184 +3,30 @@
 from __future__ import annotations
 
 import argparse
-import multiprocessing
-import time
+import logging
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from math import prod
+from functools import partial
 from typing import Any
 
-import numpy as np
-import psutil
-from scipy.sparse.linalg import splu
+from benchmarks import light, sound, waits
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS, get_backend
-from qpat_gpu.light.geometry import Geometry
-from qpat_gpu.light.model import LightModel, Optics
-from qpat_gpu.light.operator import LightField
-from qpat_gpu.phantoms.paper import paper_phantom
-from qpat_gpu.solvers.assembled import assemble
-from qpat_gpu.solvers.lattice import Lattice
-from qpat_gpu.tissue.sqh.hamiltonian import Constants, fused_search, tensor_search
-
-RTOL = 1e-10
-Shape = tuple[int, ...]
-
-
-def best_times(backend: str, repeats: int, *calls: Callable[[], Any]) -> list[float]:
-    """The calls take turns, so that a slow spell of the machine hits them all."""
-    times = np.empty((repeats, len(calls)))
-    for repeat, index in np.ndindex(times.shape):
-        start = time.perf_counter()
-        calls[index]()
-        get_backend(backend).synchronise()
-        times[repeat, index] = time.perf_counter() - start
-    return times.min(axis=0).tolist()
-
-
-def heart_and_lungs(shape: Shape) -> dict[str, Any]:
-    """The arguments of `solve_fluence` for the paper's case 3, whose D jumps by 167 to 1."""
-    points = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij", sparse=True)
-    points = np.broadcast_arrays(*points)
-    absorption, diffusion = paper_phantom(3, len(shape)).medium(points)
-    lights, spacing = np.exp(np.stack(points[:2])), [2 / (n - 1) for n in shape]
-    return {"absorption": absorption, "diffusion": diffusion, "illumination": lights, "spacing": spacing}
-
-
-def peer_system(problem: dict[str, Any]) -> tuple[Any, np.ndarray]:
-    """The same equations as a matrix of the inner nodes. The peers are not charged for assembling it."""
-    lattice = Lattice(problem["absorption"].shape, tuple(problem["spacing"]))
-    model = LightModel(Geometry(lattice), problem["illumination"].reshape(2, -1), Optics(), get_backend("cpu"))
-    field = LightField(model, problem["absorption"].reshape(-1), problem["diffusion"].reshape(-1))
-    matrix = assemble(field.stencil)[model.free][:, model.free]
-    return matrix, np.ascontiguousarray((matrix @ field.fluence[:, model.free].T).T)
-
-
-def superlu(matrix: Any) -> Any:
-    """With the ordering that suits a symmetric matrix, which is faster than the default."""
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-
-def search(backend: str) -> None:
-    rng, upload = np.random.default_rng(0), get_backend(backend).xp.asarray
-    constants = Constants(0.03, 0.01, 0.01, 20.0, 1 / 300, 10.0, 0.003, 0.1)
-    terms = rng.uniform(0.01, 0.1, (5, 101**2)) * [[10], [-10], [1], [10], [1]]
-    absorptions, diffusions = np.linspace(0.03, 1.03, 101), np.linspace(0.003, 0.1, 101)
-    on_device = upload(absorptions), upload(terms)
-    calls = [
-        lambda: tensor_search(constants, absorptions, diffusions, terms),
-        lambda: fused_search(constants, *on_device),
-    ]
-    tensor, fused = best_times(backend, 3, *calls)
-    fused = min(fused, *best_times(backend, 20, calls[1]))
-    print(f"101² × 101²: NumPy tensor {tensor:.3f} s, fused {1e3 * fused:.2f} ms: {tensor / fused:.0f} times")
-
-
-def _compare_solvers(backend: str, shape: Shape) -> None:
-    import pyamg
-
-    problem = heart_and_lungs(shape)
-    matrix, sources = peer_system(problem)
-
-    def with_pyamg() -> None:
-        solver = pyamg.ruge_stuben_solver(matrix)
-        for source in sources:
-            solver.solve(source, tol=RTOL, accel="cg", maxiter=500)
-
-    def ours() -> None:
-        qpat.solve_fluence(**problem, rtol=RTOL, backend=backend)
-
-    # SuperLU is left out in 3D, where its factors alone would take tens of gigabytes.
-    peers = {"PyAMG": with_pyamg} | (
-        {"SuperLU": lambda: superlu(matrix.tocsc()).solve(sources.T)} if len(shape) == 2 else {}
-    )
-    times = best_times(backend, 2, ours, ours, *peers.values())
-    own, others = min(times[:2]), ", ".join(f"{name} {seconds:.2f} s" for name, seconds in zip(peers, times[2:]))
-    print(f"{shape}: solve_fluence {own:.3f} s, {others}: {min(times[2:]) / own:.1f} times")
-
-
-def solver(backend: str) -> None:
-    for shape in ((1003, 997), (103, 99, 97)):
-        _compare_solvers(backend, shape)
-
-
-def bandwidth(backend: str) -> None:
-    """The stencil against the threaded update p = z + r p, which only streams memory."""
-    chosen, shape = get_backend(backend), (257, 255, 253)
-    xp, kernels, nodes = chosen.xp, chosen.kernels, prod(shape)
-    weights, shunt, x, out = xp.ones((3, nodes)), xp.ones(nodes), xp.ones((2, nodes)), xp.ones((2, nodes))
-    calls = lambda: kernels.apply(shape, weights, shunt, x, out), lambda: kernels.redirect(xp.ones(2), x, out)
-    stencil, stream = best_times(backend, 8, *calls)
-    stencil, stream = 8 * 8 * nodes / stencil / 1e9, 6 * 8 * nodes / stream / 1e9
-    print(f"{shape}: stencil {stencil:.1f} GB/s, streaming {stream:.1f} GB/s: {stencil / stream:.0%}")
-
-
-def _growth(label: str, backend: str, sizes: list[int], calls: list[Callable[[], Any]]) -> None:
-    small, large = best_times(backend, 4, *calls)
-    growth = large / small * 10 * sizes[0] / sizes[1]
-    print(
-        f"{label}: {sizes[0]:,} nodes {small:.3f} s, {sizes[1]:,} nodes {large:.3f} s: {growth:.1f} times per tenfold"
-    )
-
-
-def scaling(backend: str) -> None:
-    for shapes in ([(317, 315), (1003, 997)], [(1003, 997), (3171, 3153)], [(103, 99, 97), (221, 213, 210)]):
-        problems = [heart_and_lungs(shape) for shape in shapes]
-        calls: list[Any] = [lambda p=p: qpat.solve_fluence(**p, backend=backend) for p in problems]
-        _growth(f"solve in {len(shapes[0])}D", backend, [prod(shape) for shape in shapes], calls)
-    for phantom in ("paper2", "smooth"):
-        scans = [qpat.simulate(phantom, cells, refinement=2).measurement for cells in (100, 319)]
-        calls = [lambda scan=scan: qpat.reconstruct(scan, backend=backend) for scan in scans]
-        _growth(f"auto on {phantom}", backend, [prod(scan.grid) for scan in scans], calls)
-
-
-def reconstruction(backend: str) -> None:
-    matrix = peer_system(heart_and_lungs((101, 101)))[0].tocsc()
-    runs = [("sqh", "paper2"), ("sqh", "paper4"), *(("auto", name) for name in ("paper2", "paper4", "sharp"))]
-    for method, phantom in runs + [("auto", name) for name in ("vessels", "blurred", "smooth", "scatterer")]:
-        scan = qpat.simulate(phantom, 100 if phantom != "vessels" else 123).measurement
-        calls: list[Any] = [lambda s=scan, m=method: qpat.reconstruct(s, m, backend), *[lambda: superlu(matrix)] * 5]
-        own, *units = best_times(backend, 3, *calls)
-        print(f"{method:4} on {phantom:9}: {own:.2f} s = {own / min(units):.0f} SuperLUs of {1e3 * min(units):.1f} ms")
-
-
-def _solve_large(backend: str) -> None:
-    qpat.solve_fluence(**heart_and_lungs((256, 256, 256)), backend=backend)
-
-
-def _reconstruct_large(backend: str, measurement: dict[str, Any], settings: dict[str, Any]) -> None:
-    warnings.simplefilter("ignore", qpat.QpatWarning)
-    qpat.reconstruct(qpat.Measurement(**measurement), backend=backend, **settings)
-
-
-def _peak(label: str, target: Callable[..., None], *arguments: Any) -> None:
-    process, peak, start = multiprocessing.get_context("spawn").Process(target=target, args=arguments), 0, time.time()
-    process.start()
-    watched = psutil.Process(process.pid)
-    while process.is_alive():
-        with suppress(psutil.NoSuchProcess):
-            peak = max(peak, watched.memory_info().rss)
-        time.sleep(0.005)
-    outcome = f"{peak / 1e9:.2f} GB of host memory" if process.exitcode == 0 else "FAILED"
-    print(f"{label}: {outcome}, {time.time() - start:.0f} s")
-
-
-def memory(backend: str) -> None:
-    _peak("a 256³ solve with two lights", _solve_large, backend)
-    scan = qpat.simulate("paper2-3d", 127).measurement.arrays()
-    scan |= {key: scan[key][:2] for key in ("pressure", "illumination")}
-    _peak("auto on 128³ with two lights", _reconstruct_large, backend, scan, {})
-    _peak("one step of it node by node", _reconstruct_large, backend, scan, {"shape": "nodes", "max_iterations": 1})
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (search, solver, bandwidth, scaling, reconstruction, memory)}
+    of_light = light.search, light.solver, light.bandwidth, light.scaling
+    of_waits = waits.commands, waits.reconstruction, waits.agreement, waits.series, waits.usual_scan, waits.memory
+    parts: dict[str, Any] = {
+        part.__name__: part for part in (*of_light, sound.imaging, sound.acoustic_scaling, *of_waits)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", choices=BACKENDS, default="cpu")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts)[:-1], help="default: all but memory")
+    parser.add_argument("--scan", metavar="FILE", help="of PATATO's, with signals from a ring, for the part 'imaging'")
     arguments = parser.parse_args()
+    parts["imaging"] = partial(sound.imaging, path=arguments.scan)
+    logging.getLogger("qpat_gpu").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", qpat.QpatWarning)
     try:
         print(*get_backend(arguments.backend).describe().values(), sep="; ")

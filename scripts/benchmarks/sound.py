@@ -1,0 +1,63 @@
+"""Forming images, beside PATATO's backprojection."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+import qpat_gpu as qpat
+from benchmarks.timing import best_times, growth
+from qpat_gpu.acoustics.arrays import positions_in_words
+from qpat_gpu.acoustics.grid import Grid
+from qpat_gpu.acoustics.operator import AcousticOperator, Window
+from qpat_gpu.backend import get_backend
+
+GRID: dict[str, Any] = {"grid": 333, "spacing": 0.024975 / 332, "origin": (-0.0124875, -0.0124875)}
+SPEED = 1468.0
+
+
+def _patato(path: str) -> Callable[[], Any]:
+    import patato
+
+    data = patato.PAData.from_hdf5(path)[0:1, 0:1]
+    filtering = patato.PreProcessor(time_factor=3, detector_factor=2, lp_filter=7e6, hp_filter=5e3)
+    summing = patato.Backprojection(field_of_view=(0.024975, 0.024975, 0), n_pixels=(333, 333, 1))
+
+    def run() -> np.ndarray:
+        signals, settings, _ = filtering.run(data.get_time_series(), data)
+        return np.asarray(summing.run(signals, data, SPEED, **settings)[0].raw_data)
+
+    return run
+
+
+def imaging(backend: str, path: str | None = None) -> None:
+    """The first image of a PATATO file, on 333² nodes, with the speed given."""
+    if path is None or find_spec("patato") is None:
+        print("skipped: it needs --scan FILE of PATATO's, and pip install patato")
+        return
+    signals = qpat.load_signals(path, frame=0, speed_of_sound=SPEED, **GRID)
+    first = replace(signals, signals=signals.signals[:1], wavelengths=signals.wavelengths[:1], pulse_energy=None)
+    calls = [partial(qpat.form_image, first, method, backend) for method in ("backprojection", "model")]
+    quick, model, peer = best_times(backend, 4, *calls, _patato(path))
+    quick = min(quick, *best_times(backend, 10, calls[0]))
+    print(f"PATATO's backprojection {peer:.2f} s, ours {quick:.3f} s: {peer / quick:.0f} times as fast")
+    print(f"our model-based image {model:.2f} s: {model / peer:.2f} times its time")
+
+
+def _there_and_back(backend: str, side: int, detectors: int) -> Callable[[], Any]:
+    chosen, grid = get_backend(backend), Grid.covering(np.full(2, -0.0125), np.full(2, 0.0125), 0.025 / (side - 1))
+    window = Window(np.full(detectors, 580), 1024, 40e6, 10e6)
+    operator = AcousticOperator(grid, positions_in_words("ring,radius=0.04", detectors, 1.0), window, SPEED, chosen)
+    image = chosen.xp.ones((1, grid.size), np.float32)
+    return lambda: operator.adjoint(operator(image))
+
+
+def acoustic_scaling(backend: str) -> None:
+    usual, label = _there_and_back(backend, 333, 256), "the operator and its adjoint"
+    growth(label, backend, [333**2, 1053**2], [usual, _there_and_back(backend, 1053, 256)])
+    growth(label, backend, [256, 2560], [usual, _there_and_back(backend, 333, 2560)], "detectors")
