@@ -53,7 +53,7 @@ class LightField:
         self._xp = model.backend.xp
         self._surface_light = model.surface_light if surface_gain is None else model.surface_light * surface_gain
         self._beam = Beam(model.rays, 1 / (3 * diffusion)) if model.rays else None
-        self.stencil, source = self._discretise()
+        self.stencil, source = self._discretise(once=not many_solves)
         self.solver = LinearSolver(self.stencil, model.optics.solver, many_solves)
         if start is not None:
             start = (start if self._beam is None else start - self._beam.fluence) * model.free
@@ -62,12 +62,12 @@ class LightField:
             self._diffuse[:, model.surface] = self._surface_light
         self.fluence = self._diffuse if self._beam is None else self._diffuse + self._beam.fluence
 
-    def _discretise(self) -> tuple[Stencil, Array]:
+    def _discretise(self, once: bool) -> tuple[Stencil, Array]:
         model, xp, lattice, diffusion = self.model, self._xp, self.model.lattice, self.diffusion
         weights = xp.zeros((lattice.ndim, lattice.size))
         for axis, stride in enumerate(lattice.strides):
             weights[axis, :-stride] = _face_mean(diffusion[:-stride], diffusion[stride:], self._edge_width)
-            weights[axis] *= model.face_factors(axis)
+            weights[axis] *= model.face_factors(axis) if once else model.all_face_factors[axis]
         shunt = model.volume * self.absorption
         if model.optics.transverse_decay:
             shunt += model.volume * diffusion * model.optics.transverse_decay**2

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.backend import Array, Backend, to_host
+from qpat_gpu.backend.cycle import Level
 from qpat_gpu.selfcheck import reference
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.tissue.sqh.hamiltonian import Constants, hamiltonian
@@ -20,6 +21,9 @@ KERNELS = (
     "sweep",
     "restrict",
     "prolong",
+    "descend",
+    "ascend",
+    "quotient",
     "dot",
     "advance",
     "redirect",
@@ -98,6 +102,33 @@ class KernelTrial:
         coarse, fine = self._upload(values, self._x)
         self._call("prolong", self._shape, self._coarse, coarse, fine)
         return _distance(fine, self._x + reference.prolong(values, self._shape))
+
+    def _level(self) -> Level:
+        weights, shunt, inverse = self._upload(self._weights, self._shunt, self._inverse)
+        return Level(self._shape, self._coarse, weights, shunt, inverse, 2)
+
+    def descend(self) -> float:
+        from_zero, arrays = (
+            self._rows % 2 == 0,
+            self._upload(self._b, self._x, self._x, self._random(self._rows, *self._coarse)),
+        )
+        self._call("descend", self._level(), from_zero, *arrays)
+        x = reference.sweep(self._weights, self._inverse, 1, 2, self._b, self._x * (not from_zero))
+        left = reference.restrict(self._b - reference.apply(self._weights, self._shunt, x), self._coarse)
+        # The residual is a small difference, so its error is measured against b.
+        return max(_distance(arrays[1], x), _distance(arrays[3] + 8, left + 8))
+
+    def ascend(self) -> float:
+        values = self._random(self._rows, *self._coarse)
+        self._call("ascend", self._level(), *(arrays := self._upload(values, self._b, self._x, self._x)))
+        start = self._x + reference.prolong(values, self._shape)
+        return _distance(arrays[2], reference.sweep(self._weights, self._inverse, -1, 2, self._b, start))
+
+    def quotient(self) -> float:
+        top, bottom, scale, residual, target, _ = values = self._random(6, 40)
+        return _distance(
+            self._call("quotient", *self._backend.xp.asarray(values)), (residual > target) * top / bottom / scale
+        )
 
     def dot(self) -> float:
         return _distance(self._call("dot", *self._upload(self._x, self._b)), self._row_sums(self._x * self._b))

@@ -51,9 +51,9 @@ def conjugate_gradients(
         r -= q
     p, scaled_r = xp.zeros(b.shape, xp.float32), xp.empty(b.shape, xp.float32)
     # Scaling keeps the single-precision copy in range, whatever the units.
-    scale = 1 / xp.sqrt(kernels.dot(r, r) + TINY)
+    scale = 1 / xp.sqrt((norm2 if start is None else kernels.dot(r, r)) + TINY)
     rr = kernels.advance(xp.zeros(len(b)), scale, p, q, x, r, scaled_r)
-    rz = xp.ones(len(b))
+    ones, rz, previous, factor = xp.ones((4, len(b)))
     for iteration in range(limit + 1):
         z = None
         if iteration % backend.check_interval == 0 or iteration == limit:
@@ -68,11 +68,12 @@ def conjugate_gradients(
             if iteration == limit or not isfinite(excess):
                 break
         z = precondition(scaled_r) if z is None else z
-        previous, rz = rz, kernels.dot(scaled_r, z)
-        running = rr > target
-        kernels.redirect(running * rz / (previous + TINY), z, p)
+        previous, rz = rz, kernels.dot(scaled_r, z, previous)
+        kernels.redirect(kernels.quotient(rz, previous, ones, rr, target, factor), z, p)
         curvature = apply_into(p, q)
-        rr = kernels.advance(running * rz / (curvature * scale + TINY), scale, p, q, x, r, scaled_r)
+        rr = kernels.advance(
+            kernels.quotient(rz, curvature, scale, rr, target, factor), scale, p, q, x, r, scaled_r, rr
+        )
     reached = float(xp.sqrt((rr / (norm2 + TINY)).max()))
     raise ConvergenceError(
         f"The linear solve did not converge: after {iteration} iterations its relative residual is {reached:.1e}, "

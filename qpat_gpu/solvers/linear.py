@@ -5,7 +5,7 @@ from __future__ import annotations
 from qpat_gpu.backend import Array, backend_of
 from qpat_gpu.errors import ConvergenceError, InputError
 from qpat_gpu.solvers.assembled import assemble
-from qpat_gpu.solvers.conjugate_gradients import TINY, conjugate_gradients
+from qpat_gpu.solvers.conjugate_gradients import TINY, conjugate_gradients, truncated_cg
 from qpat_gpu.solvers.lattice import Stencil
 from qpat_gpu.solvers.multigrid import Multigrid
 
@@ -13,6 +13,8 @@ SOLVERS = ("auto", "multigrid", "sparse", "direct")
 # The 2D grids up to which a factorisation measures faster than multigrid, for a few solves and for dozens.
 DIRECT_NODES_FEW_SOLVES = 20_000
 DIRECT_NODES_MANY_SOLVES = 40_000
+# A relative error and the most iterations, on a slice. For a volume, one cycle is all that pays.
+APPROXIMATELY = (0.01, 15)
 
 
 class LinearSolver:
@@ -51,12 +53,18 @@ class LinearSolver:
         return x
 
     def approximate(self, b: Array) -> Array:
-        """One application of the factorisation or of the multigrid cycle: a symmetric, positive stand-in for A⁻¹."""
+        """A⁻¹ b for one row, closely enough to precondition with: the answer must not depend on the solver."""
         if self.kind == "direct":
             return self._inverse(b)
         xp = self._backend.xp
         size = xp.abs(b).max() + TINY
-        return self._inverse((b / size).astype(xp.float32)).astype(xp.float64) * size
+
+        def cycle(residual: Array) -> Array:
+            return self._inverse(residual.astype(xp.float32)).astype(xp.float64)
+
+        if self._stencil.lattice.ndim == 3:
+            return cycle(b / size) * size
+        return truncated_cg(self._stencil, cycle, b / size, *APPROXIMATELY)[0] * size
 
     def _sparse_product(self, x: Array, out: Array) -> Array:
         for row in range(len(x)):

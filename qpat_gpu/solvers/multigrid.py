@@ -6,17 +6,16 @@ size, mask and coefficient is handled by the same four kernels. Red-black Gauss-
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from qpat_gpu.backend import Array, array_module, backend_of
+from qpat_gpu.backend.cycle import Level
 from qpat_gpu.solvers.lattice import Lattice, Stencil
 
-RED, BLACK = 1, -1
 # An axis is halved only if its spacing is near the finest: a point smoother does not smooth along weak links.
 ANISOTROPY_LIMIT = 1.45
 # Levels this much smaller than the grid are cheap. Visiting each twice keeps the iteration count from growing with
 # the grid or the contrast. Levels too small to repay their calls get more sweeps instead.
 REVISIT_RATIO = 6
+SWEEPS = {2: 2, 3: 1}  # by the number of axes
 SWEEPS_OF_SMALL_LEVELS = 3
 
 
@@ -43,8 +42,8 @@ def _coarsen(fine: Stencil) -> Stencil:
         crossing = fine.weights[axis]
         if coarse.shape[axis] < layers:
             # Only every second face leaves its block, and it now spans twice the distance.
-            share = (xp.arange(layers) % 2 * 0.5).astype(crossing.dtype)
-            crossing = lattice.unflatten(crossing) * lattice.along(axis, share)
+            crossing = lattice.unflatten(crossing * 0.5)
+            crossing[(slice(None),) * axis + (slice(None, None, 2),)] = 0
         weights[axis] = block_sums(crossing)
     if fine.leak is None:
         return Stencil(coarse, weights, block_sums(fine.shunt))
@@ -62,8 +61,9 @@ def _signed_inverse(stencil: Stencil) -> Array:
     xp, lattice = array_module(stencil.shunt), stencil.lattice
     diagonal = stencil.diagonal()
     inverse = lattice.unflatten((diagonal > 0) / xp.maximum(diagonal, 1e-30))
-    for axis, layers in enumerate(lattice.shape):
-        inverse *= lattice.along(axis, (1 - 2 * (xp.arange(layers) % 2)).astype(inverse.dtype))
+    for axis in range(lattice.ndim):
+        odd = inverse[(slice(None),) * axis + (slice(1, None, 2),)]
+        xp.negative(odd, out=odd)
     return inverse.reshape(-1)
 
 
@@ -75,14 +75,6 @@ def _dense_inverse(stencil: Stencil) -> Array:
     return (xp.linalg.inv(matrix) * (diagonal > 0)).astype(xp.float32)
 
 
-@dataclass(frozen=True)
-class _Level:
-    stencil: Stencil
-    inverse: Array
-    sweeps: int
-    twice: bool
-
-
 class Multigrid:
     """Set up once, then call on any batch of residuals."""
 
@@ -91,15 +83,28 @@ class Multigrid:
         single = self._backend.xp.float32
         leak = None if stencil.leak is None else stencil.leak.astype(single, copy=False)
         current = Stencil(stencil.lattice, stencil.weights.astype(single), stencil.shunt.astype(single), leak)
-        self._levels: list[_Level] = []
+        self._levels: list[Level] = []
+        self._twice, self._lattices = [], [current.lattice]
         while not self._levels or current.lattice.size > self._backend.coarsest_nodes:
-            size = current.lattice.size
-            cheap = size * REVISIT_RATIO < stencil.lattice.size
-            twice = cheap and size > self._backend.revisited_nodes
-            sweeps = SWEEPS_OF_SMALL_LEVELS if cheap and not twice else 1
-            self._levels.append(_Level(current, _signed_inverse(current), sweeps, twice))
-            current = _coarsen(current)
-        self._lattices = [level.stencil.lattice for level in self._levels] + [current.lattice]
+            lattice, coarse = current.lattice, _coarsen(current)
+            cheap, small = (
+                lattice.size * REVISIT_RATIO < stencil.lattice.size,
+                lattice.size <= self._backend.revisited_nodes,
+            )
+            sweeps = SWEEPS_OF_SMALL_LEVELS if small else SWEEPS[lattice.ndim]
+            self._levels.append(
+                Level(
+                    lattice.shape,
+                    coarse.lattice.shape,
+                    current.weights,
+                    current.shunt,
+                    _signed_inverse(current),
+                    sweeps,
+                )
+            )
+            self._twice.append(cheap and not small)
+            self._lattices.append(coarse.lattice)
+            current = coarse
         self._coarsest_inverse = _dense_inverse(current)
         self._work: list[Array] = []
 
@@ -117,14 +122,7 @@ class Multigrid:
         if depth == len(self._levels):
             return b @ self._coarsest_inverse
         kernels, level = self._backend.kernels, self._levels[depth]
-        shape, coarse_shape = self._lattices[depth].shape, self._lattices[depth + 1].shape
         x, spare, coarse_b = self._work[depth][0], self._work[depth][1], self._work[depth + 1][2]
-        weights = level.stencil.weights
-        if not again:
-            kernels.relax_from_zero(shape, weights, level.inverse, b, x)
-        kernels.sweep(shape, weights, level.inverse, RED, level.sweeps - (not again), b, x, spare)
-        kernels.residual(shape, weights, level.stencil.shunt, b, x, spare)
-        kernels.restrict(shape, coarse_shape, spare, coarse_b)
-        kernels.prolong(shape, coarse_shape, self._cycle(depth + 1, coarse_b), x)
-        kernels.sweep(shape, weights, level.inverse, BLACK, level.sweeps, b, x, spare)
-        return self._cycle(depth, b, again=True) if level.twice and not again else x
+        kernels.descend(level, not again, b, x, spare, coarse_b)
+        kernels.ascend(level, self._cycle(depth + 1, coarse_b), b, x, spare)
+        return self._cycle(depth, b, again=True) if self._twice[depth] and not again else x

@@ -78,9 +78,9 @@ def _compare_solvers(backend: str, shape: Shape) -> None:
     peers = {"PyAMG": with_pyamg} | (
         {"SuperLU": lambda: superlu(matrix.tocsc()).solve(sources.T)} if len(shape) == 2 else {}
     )
-    times = best_times(backend, 2, ours, ours, *peers.values())
-    own, others = min(times[:2]), ", ".join(f"{name} {seconds:.2f} s" for name, seconds in zip(peers, times[2:]))
-    print(f"{shape}: solve_fluence {own:.3f} s, {others}: {min(times[2:]) / own:.1f} times")
+    times = best_times(backend, 2, ours, ours, ours, *peers.values())
+    own, others = min(times[:3]), ", ".join(f"{name} {seconds:.2f} s" for name, seconds in zip(peers, times[3:]))
+    print(f"{shape}: solve_fluence {own:.3f} s, {others}: {min(times[3:]) / own:.1f} times")
 
 
 def solver(backend: str) -> None:

@@ -25,10 +25,9 @@ IMPORTS = "import numpy, scipy.sparse, numba, matplotlib.pyplot"
 
 def _together(*commands: list[str]) -> Callable[[], None]:
     def run() -> None:
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        if any(
-            [process.wait() for process in [subprocess.Popen([sys.executable, *words], **quiet) for words in commands]]
-        ):  # type: ignore[call-overload]  # noqa: C419
+        hidden = subprocess.DEVNULL
+        processes = [subprocess.Popen([sys.executable, *words], stdout=hidden, stderr=hidden) for words in commands]
+        if sum(abs(process.wait()) for process in processes):
             raise RuntimeError(f"{commands[0]} failed.")
 
     return run
@@ -75,13 +74,14 @@ def reconstruction(backend: str) -> None:
 
 def agreement(backend: str) -> None:
     """A GPU and a volume have only multigrid, so it must give the direct solver's answer."""
-    scan, errors = qpat.simulate("scatterer"), []
-    for solver, where in (("multigrid", backend), ("direct", "cpu")):
-        result = qpat.reconstruct(scan.measurement, backend=where, solver=solver, shape="nodes")
-        errors.append(qpat.percent_error(result.diffusion, scan.truth["diffusion"]))
-    print(
-        f"scatterer: diffusion off by {errors[0]:.2f}% with multigrid, {errors[1]:.2f}% direct: {errors[0] - errors[1]:.2f} points"
-    )
+    for seed in range(3):
+        scan = qpat.simulate("scatterer", seed=seed)
+        results = (
+            qpat.reconstruct(scan.measurement, "auto", where, solver=solver, shape="nodes")
+            for solver, where in (("multigrid", backend), ("direct", "cpu"))
+        )
+        own, direct = (qpat.percent_error(result.diffusion, scan.truth["diffusion"]) for result in results)
+        print(f"scatterer {seed}: D off by {own:.2f}% with multigrid, {direct:.2f}% direct: {own - direct:+.2f} points")
 
 
 def series(backend: str) -> None:
@@ -95,9 +95,8 @@ def series(backend: str) -> None:
         saturations.append(100 * target_medians(np.asarray(result.oxygen_saturation), scans[0].truth["targets"]))
         ends.append(time.perf_counter())
     moved, (first, *later) = np.array(saturations) - saturations[0], np.diff(ends)
-    print(
-        f"the step: {moved[10:, 2].mean():.1f} points; the others move by at most {abs(np.delete(moved, 2, 1)).max():.2f}"
-    )
+    step, others = moved[10:, 2].mean(), abs(np.delete(moved, 2, 1)).max()
+    print(f"the step: {step:.1f} points; the other regions move by at most {others:.2f}")
     print(f"the first frame {first:.2f} s, a later one {np.mean(later):.2f} s: {np.mean(later) / first:.2f} of it")
 
 

@@ -15,7 +15,7 @@ from tests.gpu.host_build import Sanitized, SanitizerReport
 from tests.support import HAS_CUPY, need
 
 CARDS = (60, 61, 70, 75, 80, 86, 89, 90, 100, 120)
-SHARING_MEMORY = ("apply", "dot", "advance", "sweep")
+SHARING_MEMORY = ("apply", "dot", "advance", "descend", "ascend")
 
 
 def nvrtc_log(source, card, *options):
@@ -75,6 +75,7 @@ def assert_kernels_right(backend, names, shapes):
 @pytest.mark.parametrize("most_blocks", [1024, 2])
 def test_kernels_match_the_references(cupy, monkeypatch, dtype, most_blocks):
     monkeypatch.setattr(gpu_kernels, "MOST_BLOCKS", most_blocks)
+    monkeypatch.setattr(gpu_kernels, "ONE_BLOCK_NODES", 1000)
     shapes = [(3, 3), (1, 7), (37, 23), (16, 16), (7, 5, 9), (2, 1, 3), (19, 11, 13), (101, 83)]
     assert_kernels_right(get_backend("gpu"), KERNELS, [(shape, dtype) for shape in shapes])
 
@@ -84,20 +85,20 @@ def test_kernels_are_clean_under_the_sanitizers(monkeypatch, build_folder, sanit
     backend = open_with(monkeypatch, partial(Sanitized, sanitizer, build_folder))
     assert_kernels_right(backend, names, [((9, 7), "float32"), ((7, 5, 9), "float64")])
     monkeypatch.setattr(gpu_kernels, "ONE_BLOCK_NODES", 0)
-    assert_kernels_right(backend, ["sweep"], [((18, 16), "float64")])
+    assert_kernels_right(backend, ["descend", "ascend", "dot"], [((18, 16), "float64")])
 
 
 @pytest.mark.parametrize(
     ("sanitizer", "old", "new", "report"),
     [
         ("address", "if (i + stride < nodes) visit", "visit", "heap-buffer-overflow"),
-        ("thread", "line);\n        __syncthreads();", "line);", "data race"),
+        ("thread", "colour) {\n        __syncthreads();", "colour) {", "data race"),
     ],
 )
 def test_the_sanitizers_catch_planted_mistakes(monkeypatch, build_folder, sanitizer, old, new, report):
     backend = open_with(monkeypatch, partial(Sanitized, sanitizer, build_folder), old, new)
     with pytest.raises(SanitizerReport, match=report):
-        assert_kernels_right(backend, ["sweep", "apply"], [((18, 16), "float64")])
+        assert_kernels_right(backend, ["descend", "apply"], [((18, 16), "float64")])
 
 
 def test_the_references_catch_a_planted_mistake(monkeypatch, library):

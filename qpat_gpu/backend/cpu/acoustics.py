@@ -14,7 +14,7 @@ from numba import uint32, uint64
 
 from qpat_gpu.backend.base import Array, Shape
 from qpat_gpu.backend.cpu.jit import Kernel, Part, inlined, share
-from qpat_gpu.backend.cpu.lanes import LANES, aligned_zeros, interleaved, share_out, take_in
+from qpat_gpu.backend.cpu.lanes import LANES, add_pair, aligned_zeros, interleaved, share_out, take_in
 from qpat_gpu.backend.cpu.threads import THREADS
 
 BLOCK = 16  # lines that stay in the cache while every detector is read
@@ -109,8 +109,72 @@ def _backproject(
                 out[row, low * shape[2] + k] = total[k, lane] + total[k, LANES + lane]
 
 
+@Kernel
+def _project_one(
+    part: Part,
+    shape: Shape,
+    paths: Array,
+    steps: Array,
+    long: bool,
+    scratch: Scratch,
+    pairs: Array,
+    image: Array,
+    out: Array,
+) -> None:
+    """For a single image, whose lanes would be empty. A node's two shares travel as one complex number."""
+    z, at, shares, count = scratch.z, scratch.at[part[0]], scratch.shares[part[0]], uint64(shape[2])
+    bins = out.shape[1]
+    sums, sent = pairs[part[0], :bins], pairs[part[0], bins:]
+    for detector in share(len(paths), part):
+        sums.fill(0)
+        for line in range(shape[0] * shape[1]):
+            _trace(paths[detector], steps, line // shape[1], line % shape[1], long, bins, z, at, shares)
+            first = uint64(line) * count
+            for k in range(count):
+                sent[k] = complex(shares[k] * image[first + k], shares[count + k] * image[first + k])
+            for k in range(count):
+                add_pair(sums, uint64(at[k]), sent, k)
+        out[detector, 0] = sums[0].real
+        for k in range(1, bins):
+            out[detector, k] = sums[k].real + sums[k - 1].imag
+
+
+@Kernel
+def _backproject_one(
+    part: Part,
+    shape: Shape,
+    paths: Array,
+    steps: Array,
+    long: bool,
+    scratch: Scratch,
+    pairs: Array,
+    traces: Array,
+    out: Array,
+) -> None:
+    """`traces` holds each bin with the next as one complex number, so that one load fetches both."""
+    z, at, shares, count = scratch.z, scratch.at[part[0]], scratch.shares[part[0]], uint64(shape[2])
+    fetched, lines = pairs[part[0]], share(shape[0] * shape[1], part)
+    for low in range(lines.start, lines.stop, BLOCK):
+        for detector in range(len(paths)):
+            trace = traces[detector]
+            for line in range(low, min(low + BLOCK, lines.stop)):
+                _trace(paths[detector], steps, line // shape[1], line % shape[1], long, len(trace), z, at, shares)
+                first = uint64(line) * count
+                for k in range(count):
+                    fetched[k] = trace[at[k]]
+                for k in range(count):
+                    out[first + k] += fetched[k].real * shares[k] + fetched[k].imag * shares[count + k]
+
+
+def _pairs(like: Array, count: int) -> Array:
+    return np.empty((THREADS, count + 32), np.result_type(like, np.complex64))
+
+
 def project(shape: Shape, paths: Array, steps: Array, long: bool, images: Array, out: Array) -> None:
     """out (rows, detectors, bins) = the projections of images (rows, nodes)."""
+    if len(images) == 1:
+        work = _scratch(steps, shape[2], 0, 0), _pairs(steps, out.shape[2] + shape[2])
+        return _project_one[images.size * len(paths)](shape, paths, steps, long, *work, images[0], out[0])
     groups = interleaved(images)
     scratch = _scratch(steps, shape[2], len(groups), out.shape[2])
     _project[images.size * len(paths)](shape, paths, steps, long, scratch, groups, out)
@@ -118,6 +182,10 @@ def project(shape: Shape, paths: Array, steps: Array, long: bool, images: Array,
 
 def backproject(shape: Shape, paths: Array, steps: Array, long: bool, traces: Array, out: Array) -> None:
     """The transpose of `project`."""
+    if len(traces) == 1:
+        out.fill(0)
+        work = _scratch(steps, shape[2], 0, 0), _pairs(steps, shape[2]), traces[0] + 1j * np.roll(traces[0], -1, axis=1)
+        return _backproject_one[out.size * len(paths)](shape, paths, steps, long, *work, out[0])
     groups = interleaved(traces)
     scratch = _scratch(steps, shape[2], len(groups), BLOCK * shape[2])
     _backproject[out.size * len(paths)](shape, paths, steps, long, scratch, groups, out)

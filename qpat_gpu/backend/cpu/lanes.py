@@ -58,6 +58,24 @@ take_in = _adding(2)
 """target[into] += (early * source[at], late * source[at + 1])"""
 
 
+@intrinsic
+def add_pair(_: Any, target: Any, into: Any, source: Any, at: Any) -> Any:
+    """target[into] += source[at] for complex arrays, as one vector operation. Nothing is checked."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        real = target.dtype.underlying_float
+        pair, width = ir.VectorType(context.get_value_type(real), 2).as_pointer(), real.bitwidth // 8
+        place, read = (
+            builder.bitcast(builder.gep(context.make_array(kind)(context, builder, array).data, [index]), pair)
+            for kind, array, index in ((target, *values[:2]), (source, *values[2:]))
+        )
+        builder.store(
+            builder.fadd(builder.load(place, align=width), builder.load(read, align=width)), place, align=width
+        )
+
+    return types.void(target, types.uint64, source, types.uint64), emit
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """So that no vector straddles two cache lines."""
     spare = np.zeros(int(np.prod(shape)) + 16, dtype)

@@ -7,14 +7,16 @@ so starve other programs. These sleep when idle, serve any number of callers, an
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from queue import SimpleQueue
 from typing import Any
 
 import numba
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from qpat_gpu.backend.base import Value
 
@@ -102,13 +104,19 @@ def side_by_side(calls: Sequence[Callable[[], Value]]) -> list[Value]:
     return [task.value for task in tasks]
 
 
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """The search takes milliseconds, and only an import can change what it finds."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Our dense products are small, and BLAS's own threads would spin on the cores that the kernels need."""
     with _pool.counting:
         _pool.callers += 1
         if _pool.callers == 1:
-            _pool.blas_limit = threadpool_limits(1, "blas")
+            _pool.blas_limit = _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
     try:
         yield
     finally:

@@ -51,20 +51,25 @@ def _redirect(part: Part, ratios: Array, zs: Array, ps: Array) -> None:
                 p[k] = z[k] + ratio * p[k]
 
 
-def dot(x: Array, y: Array) -> Array:
+def dot(x: Array, y: Array, out: Array = None) -> Array:
     """x . y per row, summed in double precision."""
     sums = np.empty((-(-x.shape[1] // BLOCK), len(x)))
     _dot[x.size](x, y, sums)
-    return sums.sum(axis=0)
+    return sums.sum(axis=0, out=out)
 
 
-def advance(step: Array, scale: Array, p: Array, q: Array, x: Array, r: Array, copy: Array) -> Array:
+def advance(step: Array, scale: Array, p: Array, q: Array, x: Array, r: Array, copy: Array, out: Array = None) -> Array:
     """x += step p, r -= step q and copy = scale r. Returns r . r per row."""
     sums = np.empty((-(-x.shape[1] // BLOCK), len(x)))
     _advance[x.size](step, scale, p, q, x, r, copy, sums)
-    return sums.sum(axis=0)
+    return sums.sum(axis=0, out=out)
 
 
 def redirect(ratio: Array, z: Array, p: Array) -> None:
     """p = z + ratio p."""
     _redirect[p.size](ratio, z, p)
+
+
+def quotient(top: Array, bottom: Array, scale: Array, residual: Array, target: Array, out: Array) -> Array:
+    """top / (bottom scale) for each row whose residual is still above its target, and zero for the others."""
+    return np.divide((residual > target) * top, bottom * scale + 1e-300, out=out)

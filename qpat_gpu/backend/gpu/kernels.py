@@ -5,11 +5,13 @@ from __future__ import annotations
 from math import prod
 from typing import Any
 
+from qpat_gpu.backend import cycle
 from qpat_gpu.backend.base import Array, Shape
+from qpat_gpu.backend.cycle import Level
 from qpat_gpu.backend.gpu.launcher import THREADS, Launcher
 
 MOST_BLOCKS = 1024  # enough to fill any card; threads stride over the rest
-ONE_BLOCK_NODES = 8192
+ONE_BLOCK_NODES = 16384  # up to which a launch costs more than one block's work
 
 
 def _blocks(field: Array) -> tuple[int, int]:
@@ -24,15 +26,22 @@ def _as_volume(shape: Shape) -> Shape:
     return shape if len(shape) == 3 else (shape[0], 1, shape[1])
 
 
+def _sizes(level: Level) -> tuple[int, ...]:
+    return *_layout(level.shape), *_as_volume(level.shape), *_as_volume(level.coarse_shape)
+
+
 class GpuKernels:
     def __init__(self, cupy: Any) -> None:
         self._cupy, self._launch = cupy, Launcher(cupy)
 
-    def _summed(self, name: str, field: Array, arrays: tuple[Array, ...], *sizes: int) -> Array:
-        blocks = _blocks(field)
-        sums = self._cupy.empty(blocks[::-1])
-        self._launch(name, blocks, *arrays, sums, *sizes)
-        return sums.sum(axis=1)
+    def _summed(self, name: str, field: Array, arrays: tuple[Array, ...], *sizes: int, out: Array = None) -> Array:
+        if field.shape[1] <= ONE_BLOCK_NODES:
+            out = self._cupy.empty(len(field)) if out is None else out
+            self._launch(name, (1, len(field)), *arrays, out, *sizes)
+            return out
+        sums = self._cupy.empty(_blocks(field)[::-1])
+        self._launch(name, _blocks(field), *arrays, sums, *sizes)
+        return sums.sum(axis=1, out=out)
 
     def apply(self, shape: Shape, weights: Array, shunt: Array, x: Array, out: Array) -> Array:
         return self._summed("apply", x, (weights, shunt, x, out), *_layout(shape))
@@ -43,9 +52,6 @@ class GpuKernels:
     def sweep(
         self, shape: Shape, weights: Array, inverse: Array, colour: int, count: int, b: Array, x: Array, spare: Array
     ) -> None:
-        if count and prod(shape) <= ONE_BLOCK_NODES:
-            self._launch("sweep_in_block", (1, len(x)), weights, inverse, colour, count, b, x, *_layout(shape))
-            return
         for turn in (colour, -colour) * count:
             self._launch("relax", _blocks(x), weights, inverse, turn, b, x, *_layout(shape))
 
@@ -58,11 +64,30 @@ class GpuKernels:
     def prolong(self, fine_shape: Shape, coarse_shape: Shape, coarse: Array, fine: Array) -> None:
         self._launch("prolong_add", _blocks(fine), coarse, fine, *_as_volume(fine_shape), *_as_volume(coarse_shape))
 
-    def dot(self, x: Array, y: Array) -> Array:
-        return self._summed("dot", x, (x, y), x.shape[1])
+    def descend(self, level: Level, from_zero: bool, b: Array, x: Array, spare: Array, coarse: Array) -> None:
+        if x.shape[1] > ONE_BLOCK_NODES:
+            return cycle.descend(self, level, from_zero, b, x, spare, coarse)
+        stencil = level.weights, level.shunt, level.inverse, level.sweeps
+        return self._launch("descend", (1, len(x)), *stencil, from_zero, b, x, spare, coarse, *_sizes(level))
 
-    def advance(self, step: Array, scale: Array, p: Array, q: Array, x: Array, r: Array, copy: Array) -> Array:
-        return self._summed("advance", x, (step, scale, p, q, x, r, copy), x.shape[1])
+    def ascend(self, level: Level, coarse: Array, b: Array, x: Array, spare: Array) -> None:
+        if x.shape[1] > ONE_BLOCK_NODES:
+            return cycle.ascend(self, level, coarse, b, x, spare)
+        return self._launch(
+            "ascend", (1, len(x)), level.weights, level.inverse, level.sweeps, coarse, b, x, *_sizes(level)
+        )
+
+    def quotient(self, top: Array, bottom: Array, scale: Array, residual: Array, target: Array, out: Array) -> Array:
+        self._launch("quotient", (1, 1), top, bottom, scale, residual, target, out, len(top))
+        return out
+
+    def dot(self, x: Array, y: Array, out: Array = None) -> Array:
+        return self._summed("dot", x, (x, y), x.shape[1], out=out)
+
+    def advance(
+        self, step: Array, scale: Array, p: Array, q: Array, x: Array, r: Array, copy: Array, out: Array = None
+    ) -> Array:
+        return self._summed("advance", x, (step, scale, p, q, x, r, copy), x.shape[1], out=out)
 
     def redirect(self, ratio: Array, z: Array, p: Array) -> None:
         self._launch("redirect", _blocks(p), ratio, z, p, p.shape[1])

@@ -11,7 +11,7 @@ import numpy as np
 
 from qpat_gpu.backend.base import Array
 
-FILES = ("common", "stencil", "transfer", "vectors", "search", "acoustics")
+FILES = ("common", "stencil", "transfer", "cycle", "vectors", "search", "acoustics")
 OPTIONS = ("-std=c++17",)
 THREADS = 256  # as in common.cu
 _DTYPES: dict[str, np.dtype] = {

@@ -62,17 +62,6 @@ __global__ void relax(const T* weights, const T* inverse, T colour, const T* b, 
     EACH_NODE(i, nodes) relax_node(weights, inverse, colour, b + row, x + row, i, nodes, plane, line);
 }
 
-// All the sweeps of a coarse grid in one launch of one block per row, where launches would cost more than the work.
-template <typename T>
-__global__ void sweep_in_block(const T* weights, const T* inverse, T colour, int count, const T* b, T* x, Index nodes,
-                               Index plane, Index line) {
-    const Index row = blockIdx.y * nodes;
-    for (int half = 0; half < 2 * count; ++half, colour = -colour) {
-        EACH_NODE(i, nodes) relax_node(weights, inverse, colour, b + row, x + row, i, nodes, plane, line);
-        __syncthreads();
-    }
-}
-
 // A red and then a black relaxation from x = 0.
 template <typename T>
 __global__ void relax_from_zero(const T* weights, const T* inverse, const T* b, T* out, Index nodes, Index plane,

@@ -1,7 +1,7 @@
 // Transfers between a grid (n0, n1, n2) and the next coarser one (m0, m1, m2). Each axis is either halved or kept.
 
 template <typename T>
-__global__ void restrict_sum(const T* fine, T* coarse, int n0, int n1, int n2, int m0, int m1, int m2) {
+__device__ inline void restrict_nodes(const T* fine, T* coarse, int n0, int n1, int n2, int m0, int m1, int m2) {
     const int f0 = 1 + (m0 < n0), f1 = 1 + (m1 < n1), f2 = 1 + (m2 < n2);
     const Index nodes = (Index)m0 * m1 * m2;
     fine += blockIdx.y * ((Index)n0 * n1 * n2);
@@ -16,7 +16,7 @@ __global__ void restrict_sum(const T* fine, T* coarse, int n0, int n1, int n2, i
 }
 
 template <typename T>
-__global__ void prolong_add(const T* coarse, T* fine, int n0, int n1, int n2, int m0, int m1, int m2) {
+__device__ inline void prolong_nodes(const T* coarse, T* fine, int n0, int n1, int n2, int m0, int m1, int m2) {
     const Index nodes = (Index)n0 * n1 * n2;
     coarse += blockIdx.y * ((Index)m0 * m1 * m2);
     EACH_NODE(node, nodes) {
@@ -24,4 +24,14 @@ __global__ void prolong_add(const T* coarse, T* fine, int n0, int n1, int n2, in
         const int i = (rest / n1) >> (m0 < n0), j = (rest % n1) >> (m1 < n1), k = ((int)node % n2) >> (m2 < n2);
         fine[blockIdx.y * nodes + node] += coarse[((Index)i * m1 + j) * m2 + k];
     }
+}
+
+template <typename T>
+__global__ void restrict_sum(const T* fine, T* coarse, int n0, int n1, int n2, int m0, int m1, int m2) {
+    restrict_nodes(fine, coarse, n0, n1, n2, m0, m1, m2);
+}
+
+template <typename T>
+__global__ void prolong_add(const T* coarse, T* fine, int n0, int n1, int n2, int m0, int m1, int m2) {
+    prolong_nodes(coarse, fine, n0, n1, n2, m0, m1, m2);
 }

@@ -31,3 +31,10 @@ __global__ void redirect(const double* ratios, const T* z, T* p, Index nodes) {
     const T ratio = ratios[blockIdx.y];
     EACH_NODE(i, nodes) p[row + i] = z[row + i] + ratio * p[row + i];
 }
+
+// top / (bottom scale) for each row whose residual is still above its target, and zero for the others.
+template <typename T>
+__global__ void quotient(const T* top, const T* bottom, const T* scale, const T* residual, const T* target, T* out,
+                         Index rows) {
+    EACH_NODE(i, rows) out[i] = residual[i] > target[i] ? top[i] / (bottom[i] * scale[i] + 1e-300) : 0;
+}

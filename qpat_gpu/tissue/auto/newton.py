@@ -27,6 +27,8 @@ from qpat_gpu.tissue.model.priors import (
 
 FORCING = 0.01
 DEPARTURE_MASS = 0.3
+# By the number of axes. A slice can afford products so exact that multigrid ends where the direct solver does.
+PRODUCT_ACCURACY = {2: 0.01, 3: 1.0}
 
 
 class Step(NamedTuple):
@@ -58,7 +60,7 @@ class NewtonSystem:
         self.departure = Stencil(lattice, penalty.departure_faces, penalty.departure_nodes)
         scalar_prior = with_light(_scalar_prior(prediction, to_host(point.scalars), prior), prediction.channel)
         self.scalar_rows, self._scalar_targets = xp.asarray(scalar_prior.rows), xp.asarray(scalar_prior.targets)
-        self._rtol = prediction.product_rtol(self.curvature)
+        self._rtol = PRODUCT_ACCURACY[lattice.ndim] * prediction.product_rtol(self.curvature)
 
         # The scalars are coupled tightly, so they get an exact block of their own.
         root, units = xp.sqrt(self.curvature), xp.eye(len(point.few))[:SCALARS]

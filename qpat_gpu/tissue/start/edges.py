@@ -60,10 +60,11 @@ def _in_shadow(lattice: Lattice, jumps: Array) -> Array:
     shadowed = xp.zeros(jumps.shape, bool)
     for axis, stride in enumerate(lattice.strides):
         own = jumps[axis]
+        falls, rises, opposite = own < 0, own > 0, -2 * own
         for distance in (1, 2, 3):
             # The bright side of a rise lies ahead of it, and of a drop behind it.
-            shadowed[axis] |= (own < 0) & (xp.roll(own, distance * stride) > -2 * own)
-            shadowed[axis] |= (own > 0) & (xp.roll(own, -distance * stride) < -2 * own)
+            shadowed[axis] |= falls & (xp.roll(own, distance * stride) > opposite)
+            shadowed[axis] |= rises & (xp.roll(own, -distance * stride) < opposite)
     return shadowed
 
 
