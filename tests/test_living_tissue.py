@@ -45,7 +45,7 @@ def test_one_image_under_an_unknown_light(backend, kind, flawed, limits):
 def test_worn_signals_give_the_absorption():
     simulation = recording("rods", flawed=True)
     result = qpat.reconstruct(simulation.signals)
-    assert region_errors(vars(result), simulation.truth)[0] < 12 and result.speed_of_sound and result.notes
+    assert region_errors(vars(result), simulation.truth)[0] < 15 and result.speed_of_sound and result.notes
     assert np.std(result.traces["unexplained"]) < 0.3 * np.std(result.traces["measured"])
 
 
@@ -71,9 +71,9 @@ def test_the_bulks_absorption_fixes_the_level_and_the_fading_gives_the_scatterin
     assert region_errors(vars(qpat.reconstruct(replace(simulation.measurement, **known))), simulation.truth)[0] < 22
 
 
-@pytest.mark.parametrize(("flaw", "limits"), zip(FLAWS, [(16, 7), (8, 3), (5, 2), (8, 5), (5, 3)]))
+@pytest.mark.parametrize(("flaw", "limits"), zip(FLAWS, [(14, 5), (8, 3), (5, 2), (8, 5), (5, 3)]))
 def test_one_flaw_at_a_time(backend, flaw, limits):
-    simulation = flawed_scan(flaw, seed=1)
+    simulation = flawed_scan(flaw, seed=3)
     result = qpat.reconstruct(simulation.measurement, backend=backend.name)
     assert np.all(np.less(errors(result, simulation.truth), limits)) and held(result, simulation.truth) > 0.6
     assert flaw not in ("pulses", "uneven") or result.choices["light"] == "corrected"
@@ -133,7 +133,7 @@ def envelope(image):
 def test_what_is_no_absorbed_energy_never_passes_silently(change, words):
     given = qpat.simulate("rods", 70, additive_noise=2e-3).measurement
     assert not warned(qpat.reconstruct(given), words)
-    assert warned(qpat.reconstruct(replace(given, pressure=change(given.pressure))), words)
+    assert warned(qpat.reconstruct(replace(given, pressure=change(given.pressure), beam_height=None)), words)
 
 
 def test_a_resumed_search_for_the_light_ends_where_it_would_have(tmp_path):

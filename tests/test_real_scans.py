@@ -112,7 +112,13 @@ def band_limited(measurement):
     [
         (lambda m: {"length_unit": "mm"}, "mix-up of mm and cm"),
         (lambda m: {"illumination": m.illumination[::-1]}, "contradict the stated light"),
-        (lambda m: {"pressure": np.stack([m.pressure[0], m.pressure[1].T])}, "far above the noise"),
+        (
+            lambda m: {
+                "pressure": m.pressure
+                * np.stack([1 + 0 * m.pressure[0], 2.0 ** (np.indices(m.grid).sum(axis=0) // 5 % 2)])
+            },
+            "far above the noise",
+        ),
         (lambda m: {"pressure": band_limited(m)}, "large negative values"),
         (
             lambda m: {"pressure": 0.15 * m.illumination**0, "illumination": None, "background_absorption": None},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def _first_clean_sample(changes: np.ndarray, signals: Signals) -> int:
     """A spike at the very start, in most channels at once, is electrical: sound needs time to arrive."""
     early = int(np.clip((TRIGGER_SECONDS - (signals.delay or 0)) * signals.sampling_rate, 0, changes.shape[-1] // 4))
     usual = np.median(changes[:, early :: 1 + changes.shape[-1] // 64])
-    spiking = np.flatnonzero(np.median(changes[:, :early], axis=0) > SPIKE * usual) if early and usual else []
+    spiking: Any = np.flatnonzero(np.median(changes[:, :early], axis=0) > SPIKE * usual) if early and usual else []
     return int(spiking[-1]) + 4 if len(spiking) else 0
 
 

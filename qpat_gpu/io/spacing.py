@@ -36,8 +36,8 @@ def named_spacing(source: Source, near: str) -> Spacing:
             return Spacing(values[0] if whole.is_stack else values, unit or (None if standard else "?"))
         parts = {axis: part for axis in "xyz" if (part := find(source, (f"d{axis}{unit}",), near))}
         if parts:
-            values = [np.unique(part.read()) for part in parts.values()]
-            spacing = Spacing(np.concatenate(values), unit or "?", letters="".join(parts))
+            steps = [np.unique(part.read()) for part in parts.values()]
+            spacing = Spacing(np.concatenate(steps), unit or "?", letters="".join(parts))
             # In MATLAB an image's rows run down into the tissue.
             return spacing.ordered([1, 0]) if spacing.letters == "xz" and source.rows_run_down else spacing
     return Spacing()

@@ -62,7 +62,7 @@ class LightField:
             self._diffuse[:, model.surface] = self._surface_light
         self.fluence = self._diffuse if self._beam is None else self._diffuse + self._beam.fluence
 
-    def _discretise(self, once: bool) -> tuple[Stencil, Array]:
+    def _discretise(self, once: bool = True) -> tuple[Stencil, Array]:
         model, xp, lattice, diffusion = self.model, self._xp, self.model.lattice, self.diffusion
         weights = xp.zeros((lattice.ndim, lattice.size))
         for axis, stride in enumerate(lattice.strides):

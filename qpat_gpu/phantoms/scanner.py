@@ -54,7 +54,7 @@ def record(
 def worn(signals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """With unequal and dead channels, drift, and the trigger's spike."""
     count, time = signals.shape[-2], np.linspace(-1, 1, signals.shape[-1])
-    gains = rng.normal(1, 0.08, count)
+    gains = 1 + 0.08 * rng.standard_normal((count,))
     gains[rng.choice(count, count // 50, replace=False)] = 0
     signals = gains[:, None] * signals + rng.normal(0, 2, (count, 3)) @ np.stack([1 + 0 * time, time, time**2])
     signals[..., 8:16] += 30

@@ -15,7 +15,7 @@ Medium: TypeAlias = Callable[[Points], tuple[np.ndarray, np.ndarray]]
 """Points to (absorption, diffusion), behind a wavelength axis if the phantom has wavelengths."""
 
 
-def ellipsoid(centre: Sequence[float], radii: Sequence[float], degrees: float = 0.0) -> Region:
+def ellipsoid(centre: Sequence[float], radii: Sequence[float] | np.ndarray, degrees: float = 0.0) -> Region:
     """An ellipse or an ellipsoid, turned anticlockwise in the x-y plane."""
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
 

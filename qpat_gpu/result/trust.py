@@ -19,6 +19,7 @@ LEAST_FADING = 0.4
 LEAST_SCATTERING_RATIO = 3.0
 FEWEST_FREE_PATHS = 5.0
 MOST_ABSORPTION = 30.0  # per cm: several times whole blood's in the near infrared
+LEAST_SCATTERING = 0.3  # per cm
 LEAST_DIMMING = 1.2  # the brightest fluence over the dimmest
 DISAGREEMENT = 1.15
 MOST_CORRECTION = 0.25  # of a stated light's logarithm
@@ -66,6 +67,11 @@ def _physics(result: Result) -> Iterator[str]:
         yield (
             f"The absorption is above {MOST_ABSORPTION:g} per cm in {impossible:.1%} of the tissue, far more than "
             "blood's in the near infrared. Unless that is ink or dark skin, check the mask, the unit and the light."
+        )
+    if (transparent := float((scattering < LEAST_SCATTERING).mean(axis=1).max())) > 0.002:
+        yield (
+            f"The reduced scattering is below {LEAST_SCATTERING:g} per cm in {transparent:.1%} of the tissue, which no "
+            "tissue has. Unless that is clear fluid, the images contradict each other or their lights."
         )
     dim, bright = np.quantile(_in_tissue(result, result.fluence), [0.02, 0.98], axis=1)
     if (bright < LEAST_DIMMING * dim).any():

@@ -82,11 +82,17 @@ def conjugate_gradients(
 
 
 def truncated_cg(
-    apply: Callable[[Array], Array], precondition: Callable[[Array], Array], b: Array, rtol: float, max_iterations: int
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    b: Array,
+    rtol: float,
+    max_iterations: int,
+    check_interval: int = 1,
 ) -> tuple[Array, int]:
     """Improve on x = 0 for one system until the preconditioned residual's norm falls by `rtol` or the budget is spent.
 
     For Newton steps, which any iterate serves; the caller judges convergence by its own objective.
+    Where each product is itself a few solves, one look at a scalar per iteration costs nothing.
     """
     backend = backend_of(b)
 
@@ -98,8 +104,7 @@ def truncated_cg(
     rz = dot(r, p)
     target = rtol**2 * rz
     for iteration in range(max_iterations):
-        # Each product is itself a few solves, so one look at a scalar per iteration costs nothing.
-        if not float(rz - target) > 0:
+        if iteration % check_interval == 0 and not float(rz - target) > 0:
             return x, iteration
         q = apply(p)
         step = rz / (dot(p, q) + TINY)
@@ -108,5 +113,5 @@ def truncated_cg(
         z = precondition(r)
         previous, rz = rz, dot(r, z)
         # Polak and Ribière's ratio tolerates an operator and a preconditioner that are only nearly linear.
-        p = z - (step * dot(q, z) / previous) * p
+        p = z - (step * dot(q, z) / (previous + TINY)) * p
     return x, max_iterations

@@ -64,7 +64,7 @@ class LinearSolver:
 
         if self._stencil.lattice.ndim == 3:
             return cycle(b / size) * size
-        return truncated_cg(self._stencil, cycle, b / size, *APPROXIMATELY)[0] * size
+        return truncated_cg(self._stencil, cycle, b / size, *APPROXIMATELY, self._backend.check_interval)[0] * size
 
     def _sparse_product(self, x: Array, out: Array) -> Array:
         for row in range(len(x)):

@@ -72,7 +72,7 @@ def solve_traffic():
 def assert_solve_within_budget(traffic):
     assert traffic["downloads"] == 1
     assert traffic["uploads"] <= 8
-    assert traffic["waits"] <= 12
+    assert traffic["waits"] <= 8
 
 
 def test_a_solve_stays_within_its_budget(cupy):

@@ -174,10 +174,11 @@ def project(shape: Shape, paths: Array, steps: Array, long: bool, images: Array,
     """out (rows, detectors, bins) = the projections of images (rows, nodes)."""
     if len(images) == 1:
         work = _scratch(steps, shape[2], 0, 0), _pairs(steps, out.shape[2] + shape[2])
-        return _project_one[images.size * len(paths)](shape, paths, steps, long, *work, images[0], out[0])
-    groups = interleaved(images)
-    scratch = _scratch(steps, shape[2], len(groups), out.shape[2])
-    _project[images.size * len(paths)](shape, paths, steps, long, scratch, groups, out)
+        _project_one[images.size * len(paths)](shape, paths, steps, long, *work, images[0], out[0])
+    else:
+        groups = interleaved(images)
+        scratch = _scratch(steps, shape[2], len(groups), out.shape[2])
+        _project[images.size * len(paths)](shape, paths, steps, long, scratch, groups, out)
 
 
 def backproject(shape: Shape, paths: Array, steps: Array, long: bool, traces: Array, out: Array) -> None:
@@ -185,7 +186,8 @@ def backproject(shape: Shape, paths: Array, steps: Array, long: bool, traces: Ar
     if len(traces) == 1:
         out.fill(0)
         work = _scratch(steps, shape[2], 0, 0), _pairs(steps, shape[2]), traces[0] + 1j * np.roll(traces[0], -1, axis=1)
-        return _backproject_one[out.size * len(paths)](shape, paths, steps, long, *work, out[0])
-    groups = interleaved(traces)
-    scratch = _scratch(steps, shape[2], len(groups), BLOCK * shape[2])
-    _backproject[out.size * len(paths)](shape, paths, steps, long, scratch, groups, out)
+        _backproject_one[out.size * len(paths)](shape, paths, steps, long, *work, out[0])
+    else:
+        groups = interleaved(traces)
+        scratch = _scratch(steps, shape[2], len(groups), BLOCK * shape[2])
+        _backproject[out.size * len(paths)](shape, paths, steps, long, scratch, groups, out)

@@ -14,6 +14,7 @@ from qpat_gpu.backend.cpu import threads
 
 # Sums may be reordered, so that they vectorise, but NaN must still travel to the convergence checks.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy", "nogil": True}
+_njit: Any = numba.njit  # its type hints lack the options that shorten compilation
 THREADED_FROM = 120_000
 Part = tuple[int, int]
 """A thread's number, and the number of threads."""
@@ -40,16 +41,16 @@ event.register("numba:compile", _announcer)
 
 def serial(function: Callable[..., Any], **options: Any) -> Any:
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
+        return _njit(cache=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
     except RuntimeError:
         _announcer.message = (
             "Compiling the kernels, as every run will: no folder can be written to keep them. "
             "Set NUMBA_CACHE_DIR to one that can."
         )
-        return numba.njit(no_cfunc_wrapper=True, **OPTIONS, **options)(function)
+        return _njit(no_cfunc_wrapper=True, **OPTIONS, **options)(function)
 
 
-inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)
+inlined = _njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)
 
 
 @inlined

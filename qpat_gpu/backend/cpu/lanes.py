@@ -58,8 +58,7 @@ take_in = _adding(2)
 """target[into] += (early * source[at], late * source[at + 1])"""
 
 
-@intrinsic
-def add_pair(_: Any, target: Any, into: Any, source: Any, at: Any) -> Any:
+def _add_pair(_: Any, target: Any, into: Any, source: Any, at: Any) -> Any:
     """target[into] += source[at] for complex arrays, as one vector operation. Nothing is checked."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
@@ -74,6 +73,9 @@ def add_pair(_: Any, target: Any, into: Any, source: Any, at: Any) -> Any:
         )
 
     return types.void(target, types.uint64, source, types.uint64), emit
+
+
+add_pair: Any = intrinsic(_add_pair)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:

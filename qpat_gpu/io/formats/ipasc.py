@@ -25,13 +25,13 @@ def read(file: Any) -> Source:
     speed, energies = (numbers_at(file, f"meta_data/{name}") for name in ("speed_of_sound", "pulse_energy"))
     wavelengths = numbers_at(file, "meta_data/acquisition_optical_wavelengths")
     facts = {
-        "detectors": np.array(positions) if names and all(np.size(p) == 3 for p in positions) else None,
+        "detectors": np.array(positions) if names and all(p is not None and p.size == 3 for p in positions) else None,
         "sampling_rate": numbers_at(file, "meta_data/ad_sampling_rate"),
         "wavelengths": numbers_at(file, "meta_data/acquisition_wavelengths") if wavelengths is None else wavelengths,
         "speed_of_sound": None if speed is None else np.median(speed) or None,
         "field_of_view": numbers_at(file, "meta_data_device/general/field_of_view"),
         # Two numbers would be a centre and a bandwidth, whose shape the format leaves open.
-        "detector_response": response if np.ndim(response) == 2 else None,
+        "detector_response": response if response is not None and response.ndim == 2 else None,
     }
     # A single zero says that the signals are already divided by the energy.
     if energies is not None and energies.size == 1:
@@ -51,6 +51,6 @@ def read(file: Any) -> Source:
         unit="m",
         facts=facts,
         frame_facts=by_frame,
-        times=times.reshape(-1) if np.size(times) == shape[3] > 1 else None,
+        times=times.reshape(-1) if times is not None and times.size == shape[3] > 1 else None,
     )
     return source_of("IPASC", [signals], signals=SIGNALS)

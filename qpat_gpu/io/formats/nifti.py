@@ -26,7 +26,7 @@ def version_of(head: bytes) -> int | None:
 
 def _described(image: Any) -> dict[str, Any]:
     header, (space, time) = image.header, image.header.get_xyzt_units()
-    described = {"steps": tuple(map(rounded, header.get_zooms())), "unit": UNITS.get(space)}
+    described: dict[str, Any] = {"steps": tuple(map(rounded, header.get_zooms())), "unit": UNITS.get(space)}
     if header["sform_code"] or header["qform_code"]:
         described["affine"] = np.diag([10 * CENTIMETRES[UNITS.get(space, "mm")]] * 3 + [1]) @ image.affine
     if len(image.shape) in (4, 5):

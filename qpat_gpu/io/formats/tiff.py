@@ -104,10 +104,10 @@ def _decoded(path: Path, series: Any) -> np.ndarray:
         if "imagecodecs" not in str(error):
             raise
     # Pillow has the LZW and fax codecs that MATLAB and Octave use.
-    from PIL import Image
+    from PIL import Image, ImageSequence
 
     with Image.open(path) as picture:
-        pages = [np.array(picture) for page in series.pages if picture.seek(page.index) is None]
+        pages = [np.array(ImageSequence.Iterator(picture)[page.index]) for page in series.pages]
     stored = np.reshape(pages, series.shape)
     # Pillow shows such a file as it looks, and tifffile as it is stored.
     return ~stored if series.keyframe.photometric == WHITE_IS_ZERO and stored.dtype.itemsize == 1 else stored
@@ -170,7 +170,12 @@ def write(file: IO[bytes], arrays: dict[str, Any]) -> None:
     )
     to_mm = 10 * CENTIMETRES[str(arrays["length_unit"])]
     *between, down, across = (to_mm * h for h in arrays["spacing"])
-    metadata = {"axes": "ZYX", "unit": "mm", "Labels": page_names(description), "Info": json.dumps(description)}
+    metadata: dict[str, Any] = {
+        "axes": "ZYX",
+        "unit": "mm",
+        "Labels": page_names(description),
+        "Info": json.dumps(description),
+    }
     metadata |= {"spacing": between[0]} if between else {}
     if "origin" in arrays:
         metadata |= {

@@ -31,7 +31,7 @@ def _surface_points(channel: Channel) -> np.ndarray:
 def _modes(channel: Channel, doubt: str) -> np.ndarray:
     """The first is the gain, and the others leave the mean alone. A beam's shape is not corrected."""
     points = _surface_points(channel)
-    shapes = smooth_modes(points, SHAPE, MODES) if doubt == "shape" and not channel.model.rays else []
+    shapes = smooth_modes(points, SHAPE, MODES) if doubt == "shape" and not channel.model.rays else points[:0]
     return np.vstack([np.full(len(points), GAIN), *(shape - shape.mean() for shape in shapes)])
 
 

@@ -152,7 +152,9 @@ def _stated_light(measurement: Measurement, grid: CoarseGrid, modes: np.ndarray)
     on_surface[measurement.geometry.surface] = 1
     light = np.broadcast_to(measurement.illumination, measurement.images.shape).reshape(-1, grid.fine.size)
     means = grid.means(grid.fine.unflatten(np.where(on_surface, light, 0.0)))
-    level = _smoothed(grid, means / (grid.means(grid.fine.unflatten(on_surface)) + 1e-30), 1.0 * means.any(axis=0), 2.0)
+    level = _smoothed(
+        grid, means / (grid.means(grid.fine.unflatten(on_surface)) + 1e-30), 1.0 * (means.max(axis=0) > 0), 2.0
+    )
     level = level[:, grid.geometry.surface]
     weights = _projected(modes, np.log(level / level.max(axis=1, keepdims=True) + 0.05), 3.0)
     return np.c_[np.zeros(len(weights)), weights[:, 1:]]
@@ -168,7 +170,7 @@ def build_scene(problem: Problem) -> Scene:
     present = grid.means(1.0 * np.isfinite(fine))
     fine = np.nan_to_num(fine) / unit
     means = grid.means(fine) / np.maximum(present, 1e-30)
-    haze = find_haze(grid, means, (present > 0).all(axis=0))
+    haze = find_haze(grid, means, present.min(axis=0) > 0)
     brightness = means - haze.level
     sink = grid.gathered(fine - grid.fine.unflatten(grid.refined(haze.level, whole=True)) * (fine != 0)) / np.maximum(
         present, 1e-30
@@ -235,7 +237,11 @@ def build_scene(problem: Problem) -> Scene:
         measurement.images.shape[1],
         unit,
         haze,
-        *map(upload, (brightness, sink, trust, reliance, dim_weight)),
+        upload(brightness),
+        upload(sink),
+        upload(trust),
+        upload(reliance),
+        upload(dim_weight),
         noise,
         upload(haze.modes * tissue),
         upload(modes),
