@@ -28,7 +28,9 @@ def interval_about(value: Any, spread: Any, probability: float, share: bool) -> 
 
 def raw_saturation(result: Result) -> np.ndarray | None:
     """Plain unmixing of the image into the two haemoglobins, with no correction for the light."""
-    images = np.nan_to_num(result.pressure, posinf=0, neginf=0).reshape(len(result.absorption), -1, result.mask.size)
+    if result.wavelengths is None:
+        return None
+    images = np.nan_to_num(result.pressure, posinf=0, neginf=0).reshape(len(result.wavelengths), -1, result.mask.size)
     energies = 1.0 if result.pulse_energy is None else result.pulse_energy[:, None]
     share = Unmixing(result.wavelengths, "cm")(images.sum(axis=1) / energies).get("oxygen_saturation")
     return None if share is None else share.reshape(result.mask.shape)

@@ -237,7 +237,7 @@ class LightFit:
         weights = likeness.learn(values, ((self._noise / brightness) ** 2).mean(axis=0))
         terms, forces = self._terms(weights), likeness.forces(values, weights)
         before, residuals = self._objective(self.unknowns, self.fields, terms)
-        slopes = xp.stack(scene.backend.each(lambda field: field.slopes().astype(np.float32), self.fields))
+        slopes = xp.stack(scene.backend.each(ImpliedFluence.slopes, self.fields))
         local = xp.ascontiguousarray(xp.moveaxis(slopes[:, :, likeness.nodes], -1, 0))
         by_spectra, spectral = self.spectra.expand(values, local)
         gradient = (
@@ -302,6 +302,6 @@ class LightFit:
         # Student's loss is flatter than the parabola that bounds it.
         inverse = np.linalg.inv(data / 2 + prior)
         values, vectors = np.linalg.eigh(inverse @ (pulls.T @ pulls + data / 4 + prior) @ inverse)
-        root = xp.asarray((vectors * np.sqrt(values.clip(0))).reshape(*self.unknowns.shape, -1).astype(np.float32))
+        root = xp.asarray((vectors * np.sqrt(values.clip(0))).reshape(*self.unknowns.shape, -1))
         changes = xp.stack([own.T @ slope for own, slope in zip(root, slopes)])
-        return xp.stack([(changes**2).sum(axis=1), ((changes - changes.mean(axis=0)) ** 2).sum(axis=1)]).astype(float)
+        return xp.stack([(changes**2).sum(axis=1), ((changes - changes.mean(axis=0)) ** 2).sum(axis=1)])

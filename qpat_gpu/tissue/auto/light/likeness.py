@@ -131,10 +131,10 @@ class Likeness:
         return (received - forces).sum(axis=1)
 
     def hessian(self, weights: Weights, slopes: Array) -> Array:
-        """Gauss and Newton's, for slopes (nodes, images, unknowns) in single precision."""
+        """Gauss and Newton's, for slopes (nodes, images, unknowns)."""
         xp, (nodes, images, unknowns) = self._xp, slopes.shape
         flat = slopes.reshape(nodes, -1)
-        roots = xp.sqrt(xp.stack([weights.brightness, weights.colour])).astype(np.float32)[..., None]
+        roots = xp.sqrt(xp.stack([weights.brightness, weights.colour]))[..., None]
         brightness = colour = 0.0
         stride = 1 + nodes // HESSIAN_PAIRS
         for direction, partners in enumerate(self._partners):
@@ -142,9 +142,9 @@ class Likeness:
             differences = flat[partners[some]]
             differences -= flat[some]
             scaled = differences * roots[0, direction, some]
-            brightness = brightness + (scaled.T @ scaled).astype(float)
+            brightness = brightness + scaled.T @ scaled
             if images > 1:
                 differences *= roots[1, direction, some]
-                colour = colour + (differences.T @ differences).astype(float)
+                colour = colour + differences.T @ differences
         centring = xp.asarray(np.kron(np.eye(images) - 1 / images, np.ones((unknowns, unknowns))))
         return stride * (brightness / images**2 + colour * centring)

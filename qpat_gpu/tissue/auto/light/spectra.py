@@ -49,6 +49,6 @@ class SpectralPrior:
         shares, relative, pull, distance2 = self._parts(values)
         weight = SAMPLES / nodes / (1 + distance2 / 4) ** 2
         gradient = weight * shares * (pull - (relative * pull).sum(axis=0) / images)
-        scaled = (slopes * (xp.sqrt(weight) * shares).T.astype(np.float32)[..., None]).reshape(nodes, -1)
+        scaled = (slopes * (xp.sqrt(weight) * shares).T[..., None]).reshape(nodes, -1)
         products = (scaled.T @ scaled).reshape(images, unknowns, images, unknowns) * self._metric[:, None, :, None]
         return gradient, products.reshape(images * unknowns, -1)
