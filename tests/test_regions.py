@@ -104,6 +104,14 @@ def test_a_step_in_one_region_shows_there_and_nowhere_else():
     assert np.mean(steps[1:]) <= steps[0] / 3 and memory[-1] < memory[4] + result.absorption.nbytes
 
 
+def test_frames_of_signals_share_their_set_up_and_follow_a_change():
+    scans = [qpat.simulate(mouse(np.random.default_rng(4), change), 50, signals=True) for change in (0.0, 0.1)]
+    first, second = qpat.reconstruct_series(simulation.signals for simulation in scans)
+    assert first.speed_of_sound == second.speed_of_sound and np.array_equal(first.mask, second.mask)
+    moved = target_medians(second.oxygen_saturation - first.oxygen_saturation, scans[0].truth["targets"])
+    assert moved == pytest.approx([0, 0, 0.1, 0, 0, 0], abs=0.015)
+
+
 def test_under_known_lights_a_frame_starts_from_the_last_unless_it_shows_another_sample():
     same, other = scan("smooth", 40), scan("sharp", 40)
     first, second, third = qpat.reconstruct_series([same.measurement, same.measurement, other.measurement])

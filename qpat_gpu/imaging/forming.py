@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,14 @@ from qpat_gpu.backend import Array, Backend, get_backend, to_host
 from qpat_gpu.errors import InputError
 from qpat_gpu.imaging.calibration import USUAL_SPEED, Calibration
 from qpat_gpu.imaging.field import Box, chosen_grid, heard_field, resampled, working_grid
-from qpat_gpu.imaging.fit import Band, ImageFit, Solution
 from qpat_gpu.imaging.recording import Recording, clean
 from qpat_gpu.imaging.setup import Setup
+from qpat_gpu.imaging.two_grids import LastFrame, fit_on, model_based
 from qpat_gpu.light.outline import find_tissue
 from qpat_gpu.measurement import IMAGE_METHODS, KEYS, Measurement, Provenance
 from qpat_gpu.signals import Signals
 
-COARSE_STEPS, FINE_STEPS = 24, 10
 MOST_UNEXPLAINED = 0.6  # of the weighted signals' energy
-BYTES_PER_NODE = 48  # and image
 _log = logging.getLogger("qpat_gpu")
 Progress = Callable[[str, float], None]
 """Called with what is being done, and the share of it that is done."""
@@ -40,6 +39,7 @@ class Scan:
     sample: Box | None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    last: LastFrame | None = None
 
 
 def _calibrated(recording: Recording, quick: bool, backend: Backend) -> Scan:
@@ -61,24 +61,8 @@ def _calibrated(recording: Recording, quick: bool, backend: Backend) -> Scan:
     return Scan(found.setup, grid, found.sample, tuple(found.notes), tuple(found.warnings))
 
 
-def _fit_on(recording: Recording, grid: Grid, setup: Setup, backend: Backend, **options: float) -> ImageFit:
-    return ImageFit(Band(recording, recording.samples, grid, (setup.speed,) * 2, backend, **options), setup)
-
-
-def _model_based(recording: Recording, scan: Scan, backend: Backend, progress: Progress) -> tuple[ImageFit, Solution]:
-    """The slow parts of the image settle on a grid twice as coarse, where a step costs a quarter."""
-    grid = working_grid(recording, scan.grid, scan.sample, scan.setup.speed)[0]
-    backend.require_memory(grid.size, BYTES_PER_NODE * (len(recording.samples) + 4), "The image")
-    coarse = _fit_on(recording, Grid.covering(grid.origin, grid.end, 2 * grid.spacing), scan.setup, backend)
-    fine = _fit_on(recording, grid, scan.setup, backend)
-    first = COARSE_STEPS / (COARSE_STEPS + FINE_STEPS * 2 ** len(grid.shape))
-    rough = coarse.solve(COARSE_STEPS, progress=lambda done: progress("image", first * done))
-    start = resampled(rough.images, coarse.band.grid, grid) * (coarse.band.unit / fine.band.unit)
-    return fine, fine.solve(FINE_STEPS, start, lambda done: progress("image", first + (1 - first) * done))
-
-
 def _backprojected(recording: Recording, scan: Scan, backend: Backend) -> Array:
-    fit = _fit_on(recording, scan.grid, scan.setup, backend, blur=0.0)
+    fit = fit_on(recording, scan.grid, scan.setup, backend, blur=0.0)
     images = fit.backproject(fit.data)
     images /= abs(images).max() + 1e-30
     # Absorbers stand out upward, which shows the polarity even where nothing was calibrated.
@@ -113,7 +97,9 @@ def form_frame(
     if method == "backprojection":
         images = to_host(_backprojected(recording, used, backend))
     else:
-        fit, solution = _model_based(recording, used, backend, progress)
+        grid = working_grid(recording, scan.grid, scan.sample, scan.setup.speed)[0]
+        fit, solution, last = model_based(recording, grid, used.setup, backend, scan.last, partial(progress, "image"))
+        scan = replace(scan, last=last)
         images = to_host(resampled(solution.images, fit.band.grid, scan.grid)) * fit.band.unit
         parts = {"measured": fit.data[0], "unexplained": fit.data[0] - solution.predicted[0]}
         traces = {name: fit.band.in_time(spectra).astype(np.float32) for name, spectra in parts.items()}

@@ -10,7 +10,8 @@ from qpat_gpu.blood.spectra import HAEMOGLOBINS
 from qpat_gpu.result.record import Result
 
 OBJECTIVES = {"auto": "objective", "sqh": "J", "fixed-point": "misfit"}
-PRESSURE_RANGE, ANATOMY_RANGE = 1e4, 200
+# Of a logarithmic scale. An image that was formed from signals has only streaks below the second.
+PRESSURE_RANGE, SCANNER_RANGE = 1e4, 50
 WIDE_RANGE = 20  # a map whose ends are further apart than this has a logarithmic scale
 
 
@@ -84,7 +85,7 @@ def _blood_panels(result: Result, images: np.ndarray) -> dict[str, Panel]:
     plenty = min(np.quantile(blood[result.mask], 0.98), 4 * np.median(blood[result.mask])) or blood.max() or 1
     panels = {
         "saturation": _panel(result, "Oxygen saturation", "%", 100 * result.oxygen_saturation, "turbo", (0, 100)),
-        "anatomy": image_panel("", images.mean(axis=(0, 1), keepdims=True), result.mask, "gray", ANATOMY_RANGE),
+        "anatomy": image_panel("", images.mean(axis=(0, 1), keepdims=True), result.mask, "gray", SCANNER_RANGE),
         "opacity": _panel(result, "", "", 0.9 * (blood / plenty).clip(0, 1) ** 0.75 * seen, "gray", (0, 1)),
     }
     for name, amount in result.concentrations.items():
@@ -100,7 +101,9 @@ def panels_of(result: Result) -> dict[str, Panel]:
         result.pressure.reshape(-1, result.pressure.shape[-result.mask.ndim - 1], *result.mask.shape),
     )
     panels = {
-        "pressure": image_panel("Pressure", images, result.mask),
+        "pressure": image_panel(
+            "Pressure", images, result.mask, span=SCANNER_RANGE if result.speed_of_sound else PRESSURE_RANGE
+        ),
         "absorption": _panel(result, "Absorption", f"1/{unit}", result.absorption, "viridis"),
         **({} if result.oxygen_saturation is None else _blood_panels(result, images)),
         "scattering": _panel(result, "Reduced scattering", f"1/{unit}", result.reduced_scattering, "cividis"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.measurement import Measurement
-from qpat_gpu.report.panels import Panel, image_panel, signal_panel
+from qpat_gpu.report.panels import SCANNER_RANGE, Panel, image_panel, signal_panel
 from qpat_gpu.report.picture import OUTLINE, REGION
 from qpat_gpu.report.sheet import Frame, Sheet, coloured
 from qpat_gpu.signals import Signals
@@ -36,7 +36,7 @@ def _images(scan: Measurement, to_scale: bool) -> Sheet:
     )
     sheet = Sheet(heading + "; the middle slice" * (mask.ndim == 3), len(titles), min(max(len(titles), 2), COLUMNS))
     frame = Frame(scan.spacing, scan.length_unit if to_scale else "nodes", scan.top)
-    panel = image_panel("", scan.images, None, span=100)
+    panel = image_panel("", scan.images, None, span=SCANNER_RANGE)
     if scan.image_method == "backprojection":
         panel = Panel("", "as given", panel.values, "gray", -panel.high / 3, panel.high)
     surface = np.isin(np.arange(mask.size), scan.geometry.surface).reshape(mask.shape)

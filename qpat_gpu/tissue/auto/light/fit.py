@@ -36,7 +36,7 @@ class Point(NamedTuple):
     loss: Array
     textures: Array
     reliance: float
-    unit: float
+    levels: list[float]  # the scene's
 
 
 class Terms(NamedTuple):
@@ -72,7 +72,7 @@ class LightFit:
         self._expansion: tuple[Array, Array, Array, np.ndarray, np.ndarray] | None = None
         if start is not None:
             self.unknowns, self.scattering, self.reliance = start.unknowns.copy(), start.scattering, start.reliance
-            self.unknowns[:, 0] += np.log(start.unit / scene.unit)
+            self.unknowns[:, 0] += np.log(np.divide(scene.levels, start.levels))
             self.media = list(map(Medium, start.scattering.tolist(), start.diffusion, start.loss))
             self.likeness.scales2 = start.textures
         self._feed()
@@ -86,7 +86,7 @@ class LightFit:
             next(maps),
             self.likeness.scales2,
             self.reliance,
-            self.scene.unit,
+            self.scene.levels,
         )
 
     def _feed(self, wanted: Array | float = 0.0) -> None:

@@ -92,6 +92,7 @@ class Scene:
     layout: Layout
     lights: int
     unit: float  # of the images here, in the measurement's
+    levels: list[float]  # how bright each image is, so that a light can be carried over to another frame
     haze: Haze
     brightness: Array  # (images, nodes), less the haze
     sink: Array  # the same, with all that the skin absorbed
@@ -236,6 +237,7 @@ def build_scene(problem: Problem) -> Scene:
         layout,
         measurement.images.shape[1],
         unit,
+        (np.mean((level * tissue) ** 0.5, axis=1) ** 2 + 1e-30).tolist(),
         haze,
         upload(brightness),
         upload(sink),

@@ -73,6 +73,9 @@ class LightSearch:
     def advance(self) -> None:
         round_, steps = self.state.choices["round"], self.state.choices["stage_steps"] + 1
         self._fit.step()
+        if not self.state.iterations:
+            # The start's own value is known only now.
+            self.state.history["objective"][0] = self._fit.value + self._fit.fall
         settled = self._fit.fall < SETTLED
         if round_ and self._fit.off_anchor() > OFF_ANCHOR:
             self._fit.refresh(1.0)
@@ -118,7 +121,7 @@ class LightSearch:
             choices=self.state.choices
             | choices
             | {
-                "light_point": [point.reliance, point.unit],
+                "light_point": [point.reliance, point.levels],
                 "background_absorption": (length * bulk).tolist(),
                 "background_diffusion": (1 / (3 * length * (bulk + scattering))).tolist(),
             },
