@@ -239,7 +239,7 @@ class Measurement:
             "affine": lambda name, value: np.reshape(validation.coordinates(name, value, 16), (4, 4)),
             "top": partial(validation.choice, options=TOPS),
             "image_method": partial(validation.choice, options=IMAGE_METHODS),
-            "label_names": lambda _, value: tuple(" ".join(str(name).split()) for name in np.ravel(value)),
+            "label_names": lambda _, value: tuple(map(validation.one_line, np.ravel(value))),
         }
         self._set(**{k: check(k, getattr(self, k)) for k, check in checks.items() if getattr(self, k) is not None})
         if self.beam_height is not None and ndim == 3:

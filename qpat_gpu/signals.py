@@ -130,8 +130,11 @@ class Signals:
                 self._set(sampling_rate=scanner.sampling_rate)
         positions = validation.real_array("detectors", positions).astype(float)
         positions = positions.T if positions.ndim == 2 and len(positions) in (2, 3) else positions
-        if positions.ndim != 2 or positions.shape[1] not in (2, 3) or not np.isfinite(positions).all():
-            raise InputError(f"detectors has shape {positions.shape}; it must be (detectors, 2 or 3) finite positions.")
+        if positions.ndim != 2 or positions.shape[1] not in (2, 3):
+            raise InputError(f"detectors has shape {positions.shape}; it must be (detectors, 2 or 3) positions.")
+        if not np.isfinite(positions).all():
+            number = np.flatnonzero(~np.isfinite(positions).all(axis=1))[0] + 1
+            raise InputError(f"The position of detector {number} is missing or not a number. Correct it.")
         if len(positions) != count:
             hint = " They look transposed." if len(positions) == self.signals.shape[3] else ""
             raise InputError(

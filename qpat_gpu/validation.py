@@ -99,6 +99,11 @@ def word(value: Any) -> str:
     return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip().lower()
 
 
+def one_line(value: Any) -> str:
+    """A name with no control characters, which a terminal would obey."""
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(value)).split())
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if word(value) not in options:
         raise InputError(f"Unknown {name} {word(value)!r}; choose one of {', '.join(options)}.")

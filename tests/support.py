@@ -12,7 +12,7 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
-from qpat_gpu.tissue.auto import method as auto
+from qpat_gpu.tissue.auto import search as auto
 
 HAS_CUPY = find_spec("cupy") is not None
 ROOT = Path(__file__).resolve().parents[1]

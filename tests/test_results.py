@@ -76,6 +76,15 @@ def test_files_of_format_version_1_still_open(tmp_path):
         assert resumed.converged and resumed.history["objective"][:2].tolist() == stored
 
 
+def test_files_of_format_version_2_still_open(tmp_path):
+    signals, image = qpat.load_signals(SAMPLES / "signals_2.npz"), qpat.load(SAMPLES / "measurement_2.npz")
+    result = qpat.load_result(SAMPLES / "result_2.tif")
+    assert signals.wavelengths.tolist() == [700, 850] and np.array_equal(result.pressure, image.pressure)
+    assert result.table()[0]["name"] == "left kidney" and result.speed_of_sound == image.speed_of_sound
+    resumed = qpat.reconstruct(image, checkpoint=shutil.copy(SAMPLES / "checkpoint_2.npz", tmp_path), resume=True)
+    assert resumed.converged and resumed.history["objective"][:3].tolist() == result.history["objective"][:3].tolist()
+
+
 def test_a_result_is_never_saved_over_its_input(tmp_path):
     qpat.save_measurement(scan("paper1", 20).measurement, tmp_path / "m.npz")
     (tmp_path / "link.npz").symlink_to("m.npz")

@@ -75,6 +75,13 @@ def test_a_files_speed_is_a_guess_and_a_keyword_is_held(tmp_path):
     assert (stated.speed_of_sound, stated.speed_guess, held.speed_of_sound) == (None, 1490, 1510)
 
 
+def test_a_table_of_positions_is_read_by_its_header(tmp_path):
+    np.save(tmp_path / "bare.npy", FRAMES[0, 0])
+    np.savetxt(tmp_path / "d.csv", 100 * METRES[:, 1::-1], delimiter=";", header="Y (cm);X (cm)", comments="")
+    signals = qpat.load_signals(tmp_path / "bare.npy", detectors=tmp_path / "d.csv", sampling_rate=4e7)
+    assert signals.detectors == pytest.approx(100 * METRES[:, :2])
+
+
 def test_a_cut_off_bin_and_xml_entities_are_refused(tmp_path, capsys):
     command = ["image", str(ithera(tmp_path)), "--frame", "0", "--out", str(tmp_path / "i.npz")]
     FRAMES[:2].tofile(tmp_path / "Scan_1.bin")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 import sys
 import warnings
@@ -103,6 +104,9 @@ def _add_run(parser: ArgumentParser) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A region's name may have letters that this terminal lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # The commands print these themselves.
         with warnings.catch_warnings(action="ignore", category=QpatWarning):

@@ -11,6 +11,7 @@ import numpy as np
 
 from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.io.formats.text import in_axis_order
 from qpat_gpu.io.maps import MAPS, StoredMap, file_reference, read_map
 from qpat_gpu.io.one_file import read_file
 from qpat_gpu.io.selection import Reading, Selection
@@ -108,6 +109,8 @@ def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want:
         if reference := file_reference(given[key]):
             stored = read_map(key, *reference, selection.decimal)
             given[key] = stored if key in MAPS else stored.values
+            if key == "detectors" and isinstance(stored.values, np.ndarray):
+                given[key] = in_axis_order(stored.path, stored.values)
         elif np.ndim(given[key]) > 1:
             given[key] = validation.real_array(key, given[key])
     return read_file(paths[0], selection, given, want) if len(paths) == 1 else _combined(paths, selection, given)

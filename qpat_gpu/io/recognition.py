@@ -97,7 +97,7 @@ def _read_text(path: Path, head: bytes, decimal: str | None) -> Source:
     if start is None:
         raise InputError(f"{path} is in a format that is not read. The formats are {FORMATS}.")
     if start.lstrip().startswith("{") and '"qpat_kind"' in start:
-        return regions.read_json(path, text.read_text(path))
+        return regions.read_json(path)
     if start.lstrip().startswith(("{", "<")):
         raise InputError(f"{path} is JSON or XML of a kind that is not read. Save the values as .npz, .mat or CSV.")
     matrix, notes = text.read_matrix(path, decimal)

@@ -75,10 +75,13 @@ def read_roi_set(path: Path, archive: zipfile.ZipFile) -> Source:
     return _source([_outline(archive.read(member), Path(member.filename).stem) for member in members])
 
 
-def read_json(path: Path, text: str) -> Source:
+def read_json(path: Path) -> Source:
     """Each region lists its nodes by their flat index on the result's grid."""
+    _refuse_large(path, path.stat().st_size)
     try:
-        stored = json.loads(text)
+        stored = json.loads(path.read_bytes())
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not Unicode, so its names cannot be read. Save it as UTF-8.") from error
     except ValueError as error:
         raise EOFError("its JSON breaks off") from error
     shape, regions = tuple(map(int, stored["shape"])), stored["regions"]
@@ -89,7 +92,7 @@ def read_json(path: Path, text: str) -> Source:
             values[np.array(region["nodes"], int)] = number
         return values.reshape(shape)[index]
 
-    names = tuple(str(region["name"]) for region in regions)
+    names = tuple(str(region.get("name") or "") for region in regions)
     drawn = Variable("labels", shape, np.dtype(np.int32), labels, axes="xyz"[: len(shape)], names=names)
     return source_of(
         "drawn regions", [drawn, *(Variable.holding(k, stored[k]) for k in ("qpat_kind", "format_version"))], "labels"

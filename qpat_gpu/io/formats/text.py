@@ -154,3 +154,14 @@ def read_matrix(path: Path, decimal: str | None = None) -> tuple[np.ndarray, lis
             )
     mark = {"point": ".", "comma": ","}[decimal] if decimal else _decimal_mark(rows, path, separator)
     return np.array([[_value(cell, mark, f"{path}, line {number}") for cell in cells] for number, cells in rows]), notes
+
+
+def in_axis_order(path: Path, positions: np.ndarray) -> np.ndarray:
+    """With the columns as x, y and z, if `path` is a table whose header names them in another order."""
+    with path.open("rb") as file:
+        head = decode(file.read(4096)) or ""
+    for line in head.lower().splitlines()[:8]:
+        names = re.findall(r"(?<![a-z])[xyz](?![a-z])", line)
+        if len(set(names)) == len(names) == positions.shape[-1]:
+            return positions[..., np.argsort(names)]
+    return positions
