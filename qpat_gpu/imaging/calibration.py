@@ -24,6 +24,7 @@ COARSE_NODES, FINE_NODES = {2: 64, 3: 24}, {2: 112, 3: 40}  # along the longest 
 STEPS = 10
 BLUR = 0.8  # nodes; more than for the image, so that the misfit does not ripple as edges pass between nodes
 CLEARLY_BETTER = 0.8  # the share of the misfit that the less usual choice must get below
+SHARP_FOCUS = 1.1  # the least by which the misfit rises at two coarse steps from the right speed
 DEAD, NEIGHBOURS = 0.3, 15
 
 
@@ -138,7 +139,13 @@ class Calibration:
         band = self._band(box, FINE_NODES, reach)
         misfit = cache(lambda speed: float(self._misfits(band, True, speed=speed)[0]))
         # A limited view leaves a broad minimum, whose middle is better known from its sides.
-        best = start if near else min(start + 2 * COARSE_STEP * np.arange(-2, 3), key=misfit)
+        # A shallow dip far from the guess is more likely the grid's than the focus.
+        shifts = 2 * COARSE_STEP * np.arange(-2, 3)
+        best = (
+            start
+            if near
+            else start + min(shifts, key=lambda shift: misfit(start + shift) * (1 + (shift / SEARCHED) ** 2))
+        )
         speed = _parabola(misfit, best, FINE_STEP if near else COARSE_STEP, (start - reach, start + reach))
         self.setup = replace(self.setup, speed=speed)
         guess = self._recording.signals.speed_guess
@@ -149,4 +156,9 @@ class Calibration:
             self.warnings.append(
                 f"No speed of sound brings the image into focus; {speed:.0f} m/s was used. Give --speed-of-sound, and "
                 "check the detectors' positions, the sampling rate and --delay."
+            )
+        elif not near and min(misfit(speed + shift) for shift in shifts[1:4:2]) < SHARP_FOCUS * misfit(speed):
+            self.warnings.append(
+                f"The signals hardly tell one speed of sound from another, so {speed:.0f} m/s may be off by tens, and "
+                "small things may be blurred and too faint. Give --speed-of-sound if you know it."
             )

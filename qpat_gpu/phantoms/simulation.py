@@ -44,9 +44,10 @@ def _fluence(beam_height: float | None, *arguments: Any, **optics: Any) -> np.nd
     """Under a Gaussian beam it is the mean of slices whose transverse decay is normally distributed."""
     if beam_height is None:
         return solve_fluence(*arguments, rtol=1e-9, **optics)
-    places, weights = (values[3:] for values in np.polynomial.hermite_e.hermegauss(6))
+    places, weights = np.polynomial.legendre.leggauss(5)
+    places = 1.6 * (places + 1)
     slices = [solve_fluence(*arguments, rtol=1e-9, transverse_decay=2.355 * x / beam_height, **optics) for x in places]
-    return np.average(slices, 0, weights)
+    return np.average(slices, 0, weights * np.exp(-(places**2) / 2))
 
 
 def _cell_means(values: np.ndarray, step: int, ndim: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from qpat_gpu.tissue.model.forward import Prediction
 from qpat_gpu.tissue.model.misfit import Misfit
 from qpat_gpu.tissue.start.edges import without_ramps
 
-STRENGTH = 0.6
+STRENGTH = 0.7
 JUMP, FLAT = 3.0, 0.03  # in units of the noise
 MOST_NOISE = 0.3
 DEPARTURE_STRENGTH = 2.0
@@ -23,8 +23,8 @@ DEPARTURE_JUMP, DEPARTURE_FLAT = 0.25, 0.003  # in log scattering
 # Where the data say nothing, each node leans toward the bulk.
 PULL, LEAST_PULL = 0.02, 1e-3
 SIGNIFICANCE = 3.0
-# Where the absorption changes gradually it may do so freely, and the scattering round it is textured too.
-SLOPE_FREEDOM, TEXTURE_FREEDOM, TEXTURE_WIDTH = 10.0, 40.0, 6.0
+# Where the absorption changes gradually it may do so freely, and where it is textured the scattering is too.
+SLOPE_FREEDOM, TEXTURE_FREEDOM, TEXTURE_WIDTH = 20.0, 400.0, 4.0
 
 
 class Easing(NamedTuple):
@@ -63,13 +63,25 @@ def _missing_contrast(prediction: Prediction, misfit: Misfit, widths: tuple[floa
     return xp.log(xp.maximum(1 + change, 0.1))
 
 
-def _smooth_slopes(model: LightModel, contrast: Array, noise: Array) -> Array:
-    """The squared gradient that neighbouring nodes agree on. Just behind an edge, a slope is the light's."""
+def _gentle_steps(model: LightModel, contrast: Array, noise: Array) -> tuple[Array, Array]:
+    """The differences that are no edges, and how clear of edges a node is: just behind one, a slope is the light's."""
     lattice = model.lattice
     steps = lattice.differences(contrast) * model.links
     gentle = 1 / (1 + (steps / (0.25 + 2 * noise)) ** 8)
-    clear = (1 - 8 * lattice.blur((1 - gentle).sum(axis=0), 3.0)).clip(0, 1) ** 2
-    return clear * (lattice.blur(gentle * steps, 2.0) ** 2).sum(axis=0)
+    return lattice.blur(gentle * steps, 2.0), (1 - 8 * lattice.blur((1 - gentle).sum(axis=0), 3.0)).clip(0, 1) ** 2
+
+
+def _smooth_slopes(model: LightModel, contrast: Array, noise: Array) -> Array:
+    """The squared gradient that neighbouring nodes agree on."""
+    steps, clear = _gentle_steps(model, contrast, noise)
+    return clear * (steps**2).sum(axis=0)
+
+
+def _texture(model: LightModel, contrast: Array, noise: Array) -> Array:
+    """The squared gradient that most of the tissue has and that turns within a few nodes: no large bump's."""
+    steps = _gentle_steps(model, contrast, noise)[0]
+    turning = ((steps - model.lattice.blur(steps, TEXTURE_WIDTH, "nearest")) ** 2).sum(axis=0)
+    return model.backend.xp.quantile(turning[model.tissue], 0.25)
 
 
 def build_penalty(
@@ -106,9 +118,8 @@ def build_penalty(
     )
     departure_freedom = size * (1 + size / DEPARTURE_JUMP) / (DEPARTURE_STRENGTH * easing.departure_stiffness)
     if easing.allow_slopes:
-        departure_freedom += (
-            TEXTURE_FREEDOM * lattice.blur(slopes, TEXTURE_WIDTH, "nearest") / easing.departure_stiffness
-        )
+        texture = mean([_texture(model, contrast, noise) for contrast in contrasts])
+        departure_freedom += TEXTURE_FREEDOM * texture / easing.departure_stiffness
     # Two tissues that meet at a sharp edge need not obey the prior equally well.
     departure_freedom += jump2**3 / (jump2 + 0.3**2) ** 2
 

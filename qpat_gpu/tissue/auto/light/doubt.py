@@ -34,7 +34,16 @@ def light_spreads(
     edges = (EDGE_PLACE * (1 + point_spread)) ** 2 * lattice.collect(steps, steps)
     noise2 = noise2 * objective.NODE_TEXTURE**2 / (noise2 + objective.NODE_TEXTURE**2)
 
-    shared = light + stated**2 + objective.DIFFUSION_MODEL[0] ** 2 + transport + unseen / 2
+    # What the slice loses passes for absorption, so an error in it counts most where the tissue absorbs least.
+    slice_share = xp.asarray(objective.SLICE_LOSS * fit.scene.loss / (3 * fit.scattering * fit.bulk())).mean()
+    shared = (
+        light
+        + stated**2
+        + xp.minimum(slice_share, 0.3) ** 2
+        + objective.DIFFUSION_MODEL[0] ** 2
+        + transport
+        + unseen / 2
+    )
     colour = light_colour + objective.DIFFUSION_MODEL[1] ** 2 + transport / 100 + unseen / 16
     variances = {
         "absorption": shared + unseen / 2 + noise2 + edges,
