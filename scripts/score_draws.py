@@ -41,7 +41,7 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, *STAGES], default=METHODS)
     parser.add_argument("--draws", type=int, default=12)
-    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--cells", type=int, help="default: the kind's own")
     parser.add_argument("--no-background", action="store_true", help="withhold the background values")
     arguments = parser.parse_args()

@@ -60,7 +60,7 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", choices=[*ANATOMIES, *FLAWS], default=[*ANATOMIES, *FLAWS])
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
     parser.add_argument("--draws", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=200)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", qpat.QpatWarning)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)

@@ -136,6 +136,12 @@ def test_what_is_no_absorbed_energy_never_passes_silently(change, words):
     assert warned(qpat.reconstruct(replace(given, pressure=change(given.pressure), beam_height=None)), words)
 
 
+def test_a_handheld_image_under_a_haze_says_that_it_cannot_be_trusted():
+    simulation = qpat.simulate("forearm", 100, flawed=True)
+    result = qpat.reconstruct(simulation.measurement)
+    assert warned(result, "under a haze") and held(result, simulation.truth) > 0.6
+
+
 def test_a_resumed_search_for_the_light_ends_where_it_would_have(tmp_path):
     measurement, kept = qpat.simulate("rods", 70).measurement, {"checkpoint": tmp_path / "c", "checkpoint_seconds": 0}
     assert not qpat.reconstruct(measurement, max_iterations=3, **kept).converged

@@ -41,6 +41,11 @@ def _fit(result: Result) -> Iterator[str]:
             f"The fit is far above the noise: {unexplained:.0%} of an image is off by more than 3 standard deviations. "
             "Look at the residual, and check the mask, the light, the boundary and whether the scale is --calibrated."
         )
+    if result.choices.get("haze_out_of_reach"):
+        yield (
+            "The image lies under a haze as bright as its deep tissue, with water on one side only to measure it by. "
+            "The absorption may be off by half. Reconstruct from the signals if you have them."
+        )
     dark = float((_in_tissue(result, result.visibility) < 0.5).mean(axis=1).max())
     if dark > 0.01:
         yield (

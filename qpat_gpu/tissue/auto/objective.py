@@ -50,6 +50,7 @@ STATED_SCATTERING = 0.05
 ASSUMED_SCATTERING = 0.35
 SCATTERING_SLOPE = (0.1, 0.4)  # of the power of the wavelength: stated, and assumed
 DIFFUSION_MODEL = (0.045, 0.007)  # against photon transport, at depth: in brightness and in colour
+UNKNOWN_HAZE = (0.6, 0.04)  # likewise, under a haze that the water does not surround
 LOCAL_SCATTERING = 0.2  # about the bulk's, where it is not mapped
 
 # The scanner.

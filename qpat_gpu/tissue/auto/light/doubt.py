@@ -22,6 +22,8 @@ def light_spreads(
     xp, lattice, count = array_module(absorption), fine.lattice, len(absorption)
     variances = xp.minimum(fit.errors().reshape(2 * count, fit.scene.lights, -1).mean(axis=1), 1.0)
     light, light_colour = xp.maximum(fit.scene.grid.refined(variances), 0).reshape(2, count, -1)
+    light = light + fit.scene.haze.out_of_reach * objective.UNKNOWN_HAZE[0] ** 2
+    light_colour = light_colour + fit.scene.haze.out_of_reach * objective.UNKNOWN_HAZE[1] ** 2
     scattering = float(fit.scattering.mean())
     stated = objective.ASSUMED_SCATTERING if problem.scattering_assumed else objective.STATED_SCATTERING
     transport = (objective.FIRST_LAYER[1] * first_layer(fine.depth, scattering)) ** 2

@@ -25,6 +25,7 @@ class Haze(NamedTuple):
     level: np.ndarray  # (images, nodes)
     modes: np.ndarray  # (images, modes, nodes): what the water leaves open inside the tissue
     noise: np.ndarray  # (images,): the water's own
+    out_of_reach: bool = False  # the water shows a haze that matters, but lies on one side only
 
 
 def _glow(slow: np.ndarray, water: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -72,4 +73,9 @@ def find_haze(grid: CoarseGrid, images: np.ndarray, seen: np.ndarray) -> Haze:
         vectors = np.linalg.eigh(open_[:, grid.tissue] @ open_[:, grid.tissue].T)[1][:, : -FITTED_MODES - 1 : -1]
         modes.append(vectors.T @ open_)
         noises.append(noise)
-    return Haze(np.array(levels), np.array(modes), np.array(noises))
+    on_border = ~lattice.links(np.ones(lattice.size, bool)).all(axis=0)
+    offsets, deep = abs(np.median(images[:, water], axis=1)), np.quantile(abs(images[:, grid.tissue]), 0.3, axis=1)
+    matters = (offsets > np.maximum(3 * np.array(noises), deep / 3)).any()
+    return Haze(
+        np.array(levels), np.array(modes), np.array(noises), bool(matters and grid.tissue[on_border].mean() > 0.5)
+    )

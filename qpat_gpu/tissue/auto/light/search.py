@@ -156,6 +156,7 @@ class LightSearch:
             "shape": "labels" if settings.shape == "labels" else "nodes",
             "first_layer_loss": float(unknowns[:, layout.layer].mean()),
             "haze": float(abs(fit.scene.haze.level[:, fit.scene.grid.tissue]).mean()),
+            "haze_out_of_reach": fit.scene.haze.out_of_reach,
             "scattering_slope_uncertainty": objective.SCATTERING_SLOPE[problem.slope_assumed],
         }
         absorption = self._keep(apparent, seen, found)
