@@ -16,7 +16,7 @@ from qpat_gpu.tissue.auto.light.fit import LightFit
 from qpat_gpu.tissue.auto.light.scene import build_scene
 from qpat_gpu.tissue.model.noise import correlated_noise
 from qpat_gpu.tissue.model.problem import prepare
-from tests.support import errors, recording, scan, warned
+from tests.support import errors, first_light, recording, scan, warned
 
 
 def held(result, truth, name="absorption"):
@@ -71,12 +71,19 @@ def test_the_bulks_absorption_fixes_the_level_and_the_fading_gives_the_scatterin
     assert region_errors(vars(qpat.reconstruct(replace(simulation.measurement, **known))), simulation.truth)[0] < 22
 
 
-@pytest.mark.parametrize(("flaw", "limits"), zip(FLAWS, [(14, 5), (8, 3), (5, 2), (8, 5), (5, 3)]))
+@pytest.mark.parametrize(("flaw", "limits"), list(zip(FLAWS, [(14, 5), (8, 3), (5, 2), (8, 5), (5, 3)])))
 def test_one_flaw_at_a_time(backend, flaw, limits):
     simulation = flawed_scan(flaw, seed=3)
     result = qpat.reconstruct(simulation.measurement, backend=backend.name)
     assert np.all(np.less(errors(result, simulation.truth), limits)) and held(result, simulation.truth) > 0.6
     assert flaw not in ("pulses", "uneven") or result.choices["light"] == "corrected"
+
+
+def test_one_calibrated_image_corrects_its_light_against_uniform_regions():
+    simulation = scan("paper1", 60, 0.02)
+    wrong = simulation.measurement.illumination[:1] * np.exp(0.2 * np.cos(np.pi * np.indices((61, 61))[1] / 30))
+    result = qpat.reconstruct(first_light(simulation.measurement, illumination=wrong / np.exp(0.1)), prior_exponent=1)
+    assert result.choices["light"] == "corrected" and errors(result, simulation.truth)[1] < 5
 
 
 def test_a_small_faint_inclusion_is_kept():

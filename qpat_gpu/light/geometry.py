@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -40,8 +41,18 @@ class Geometry:
     def __init__(self, lattice: Lattice, mask: np.ndarray | None = None) -> None:
         self.lattice = lattice
         self.mask = np.ones(lattice.shape, bool) if mask is None else mask
-        self.facets = list(self._find_facets())
-        self.surface = np.unique(np.concatenate([facets.nodes for facets in self.facets]))
+
+    @cached_property
+    def facets(self) -> list[Facets]:
+        return list(self._find_facets())
+
+    @cached_property
+    def surface(self) -> np.ndarray:
+        sides = product(range(self.lattice.ndim), (1, -1))
+        return np.unique(np.concatenate([self._facing(axis, direction) for axis, direction in sides]))
+
+    def _facing(self, axis: int, direction: int) -> np.ndarray:
+        return np.flatnonzero(self.mask & ~_shifted(self.mask, axis, direction, False))
 
     def cell_lengths(self, axis: int) -> np.ndarray:
         """Each layer's thickness as a share of the spacing."""
@@ -79,7 +90,7 @@ class Geometry:
         lattice = self.lattice
         for axis, spacing in enumerate(lattice.spacing):
             for direction in (1, -1):
-                nodes = np.flatnonzero(self.mask & ~_shifted(self.mask, axis, direction, False))
+                nodes = self._facing(axis, direction)
                 layer = nodes // lattice.strides[axis] % lattice.shape[axis]
                 inner = layer != (0 if direction > 0 else lattice.shape[axis] - 1)
                 cosine = np.ones(len(nodes))

@@ -30,7 +30,7 @@ from qpat_gpu.tissue.model.model_error import LEAST_ERROR, model_error, next_flo
 from qpat_gpu.tissue.model.priors import ScatteringPrior, scattering_prior
 from qpat_gpu.tissue.model.problem import Channel, Problem
 from qpat_gpu.tissue.model.region_fit import painted
-from qpat_gpu.tissue.model.stated_light import DOUBTS, correction_size, doubt_shown, doubted
+from qpat_gpu.tissue.model.stated_light import DOUBTS, correction_size, doubt_shown, doubted, off_at_the_surface
 from qpat_gpu.tissue.start.bulk import fit_bulk
 from qpat_gpu.tissue.start.first_maps import find_start
 from qpat_gpu.tissue.state import State
@@ -55,7 +55,7 @@ SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # A stage has settled when a step lowers the objective by less than this per value in the data.
 SETTLED = 2e-3
 STILL_FAR, MOST_REPEATS = 0.3, 6
-EDGELESS_PATTERN, LIGHT_PATTERN = 5.0, 2.0
+EDGELESS_PATTERN = 5.0
 SAME_SAMPLE = 3.0  # the most by which a frame's misfit may exceed the last one's, under that one's maps
 # The penalty under which the uncertainty is sampled; set on random media so that its intervals hold as they state.
 SAMPLING = Easing(30.0, (), True)
@@ -234,7 +234,8 @@ class Search:
         if regions is None or regions.pattern < PATTERN_LIMIT[last]:
             return regions, doubt, regions is not None
         # A light that is wrong alike in every image shows only against uniform regions.
-        if doubt != "shape" and self._problem.channels[0].light_known and not last and regions.pattern > LIGHT_PATTERN:
+        open_ = doubt != "shape" and self._problem.channels[0].light_known and not last
+        if open_ and any(off_at_the_surface(fit.prediction) for fit in regions.fits):
             relit = fit_regions(self._doubting("shape"), self._prior, self._least_error, insist, given)
             if relit is not None and relit.pattern < PATTERN_LIMIT[last]:
                 return relit, "shape", True

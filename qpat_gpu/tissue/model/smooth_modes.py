@@ -10,9 +10,9 @@ CENTRES_PER_MODE = 3
 def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
     """Each next point is the farthest from those already chosen."""
     points = points[:: 1 + len(points) // 4000]
-    chosen, distance = [0], np.full(len(points), np.inf)
+    chosen, distance, columns = [0], np.full(len(points), np.inf), points.T.copy()
     for _ in range(min(count, len(points)) - 1):
-        distance = np.minimum(distance, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+        distance = np.minimum(distance, ((columns - points[chosen[-1], :, None]) ** 2).sum(axis=0))
         chosen.append(int(distance.argmax()))
     return points[chosen]
 
@@ -22,10 +22,9 @@ def smooth_modes(points: np.ndarray, sizes: dict[float, float], most: int, least
 
     They are the leading eigenfunctions of a sum of Gaussian covariances. Modes smaller than `least` are left out.
     """
-    from scipy.spatial.distance import cdist
 
     def covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        distance2 = cdist(first, second, "sqeuclidean")
+        distance2 = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T
         return sum((size**2 * np.exp(-distance2 / (2 * length**2)) for length, size in sizes.items()), 0 * distance2)
 
     centres = _spread_out(points, CENTRES_PER_MODE * most)

@@ -49,6 +49,20 @@ def correction_size(prediction: Prediction) -> float:
     return float((((weight * change**2).sum(axis=1) / weight.sum(axis=1)) ** 0.5).max())
 
 
+def off_at_the_surface(prediction: Prediction) -> bool:
+    """Whether an image's mean over some lit stretch of the surface misses by as much as a wrong light would."""
+    channel, model = prediction.channel, prediction.channel.model
+    lit = model.backend.xp.zeros(channel.data.shape)
+    lit[:, model.surface] = (
+        1.0 if model.rays else model.surface_light / model.surface_light.max(axis=1, keepdims=True) > 0.2
+    )
+    lit *= channel.valid
+    missed, expected = model.lattice.blur(
+        model.backend.xp.stack([channel.data - prediction.image, prediction.image]) * lit, 4.0
+    )
+    return float((lit * (missed / (expected + 1e-30)) ** 2).sum() / (lit.sum() + 1)) ** 0.5 > 2 * RATIO_ERROR
+
+
 def doubt_shown(prediction: Prediction) -> str:
     """What the images' ratios on the surface say against the light. The tissue cancels in them."""
     channel, model = prediction.channel, prediction.channel.model

@@ -303,5 +303,5 @@ class LightFit:
         inverse = np.linalg.inv(data / 2 + prior)
         values, vectors = np.linalg.eigh(inverse @ (pulls.T @ pulls + data / 4 + prior) @ inverse)
         root = xp.asarray((vectors * np.sqrt(values.clip(0))).reshape(*self.unknowns.shape, -1))
-        changes = xp.stack([own.T @ slope for own, slope in zip(root, slopes)])
-        return xp.stack([(changes**2).sum(axis=1), ((changes - changes.mean(axis=0)) ** 2).sum(axis=1)])
+        changes = xp.stack(self.scene.backend.each(lambda own, slope: own.T @ slope, root, slopes))
+        return xp.stack([xp.einsum("ikn,ikn->in", part, part) for part in (changes, changes - changes.mean(axis=0))])
