@@ -87,8 +87,8 @@ def test_the_data_overrule_a_wrong_background():
     assert any("background_absorption was given as 0.22" in message for message in result.warnings)
 
 
-def test_the_intervals_hold_about_nine_nodes_in_ten():
-    held = []
+def test_the_intervals_hold_nine_nodes_in_ten_and_are_narrow():
+    held, spreads = [], []
     for kind, seed in [("sharp", seed) for seed in range(8)] + [("disk", seed) for seed in range(4)] + [("smooth", 0)]:
         simulation = scan(kind, seed=seed + 20)
         result = qpat.reconstruct(
@@ -97,4 +97,5 @@ def test_the_intervals_hold_about_nine_nodes_in_ten():
         for name in ("absorption", "diffusion"):
             low, high = result.interval(name)
             held.append(((low <= simulation.truth[name]) & (simulation.truth[name] <= high))[result.mask].mean())
-    assert 0.8 <= np.mean(held) <= 0.97
+            spreads.append(np.median(getattr(result, f"{name}_uncertainty")[result.mask]))
+    assert np.mean(held) > 0.9 and min(held) > 0.6 and np.median(spreads) < 0.01

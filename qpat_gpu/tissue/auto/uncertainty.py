@@ -126,8 +126,9 @@ def with_common_doubts(spread: Spread, prediction: Prediction, problem: Problem,
         common += (objective.ASSUMED_SCATTERING if problem.scattering_assumed else objective.STATED_SCATTERING) ** 2
     if channel.light_modes is not None:
         common += float(((prediction.medium.light[0] * channel.light_modes[0, 0]) ** 2).mean()) / channel.model.lights
-    # Uniform regions that explain sharp images under a stated light, down to white noise, have borne the model out.
-    model_error *= bool(texture or channel.point_spread or channel.noise_width or channel.light_modes is not None)
+    # Uniform regions in a box, which explain sharp images under a stated light down to white noise, bear the model out.
+    flawed = texture or channel.point_spread or channel.noise_width or channel.light_modes is not None
+    model_error *= bool(flawed or not problem.measurement.geometry.mask.all())
     shares = zip(spread, MODEL_SHARE, TEXTURE_SHARE)
     return Spread(
         *(
