@@ -136,6 +136,8 @@ def assert_matches_cpu(measurement, settings):
         on_gpu = qpat.reconstruct(measurement, backend="gpu", **settings)
         on_cpu = qpat.reconstruct(measurement, **{"solver": "multigrid"} | settings)
     assert on_gpu.choices["backend"] == "gpu"
+    # Signals are fitted in single precision, and dividing by a dim fluence magnifies that rounding.
+    percent = 0.1 if isinstance(measurement, qpat.Signals) else 0.01
     for name in ("absorption", "diffusion", "fluence", "oxygen_saturation", "absorption_uncertainty"):
         if getattr(on_cpu, name) is not None:
-            assert qpat.percent_error(getattr(on_gpu, name), getattr(on_cpu, name)) < 0.01, name
+            assert qpat.percent_error(getattr(on_gpu, name), getattr(on_cpu, name)) < percent, name

@@ -103,6 +103,19 @@ def test_noise_levels_are_estimated(relative, additive):
         assert np.hypot(found[0] * level, found[1]) == pytest.approx(np.hypot(relative * level, additive), rel=0.25)
 
 
+def one_image_striped(measurement):
+    stripes = np.indices(measurement.grid).sum(axis=0) // 5 % 2
+    return measurement.pressure * np.stack([np.ones(measurement.grid), 2.0**stripes])
+
+
+def test_a_fit_far_above_the_stated_noise_is_warned_of():
+    measurement = scan("sharp", 32).measurement
+    striped = replace(measurement, pressure=one_image_striped(measurement))
+    stated = {"relative_noise": 0.05, "model_error": 0.01, "max_iterations": 5}
+    assert warned(qpat.reconstruct(striped, **stated), "far above the noise")
+    assert not warned(qpat.reconstruct(measurement, **stated), "noise")
+
+
 def band_limited(measurement):
     return measurement.pressure - ndimage.gaussian_filter(measurement.pressure, (0, 4, 4), mode="constant")
 
@@ -112,13 +125,7 @@ def band_limited(measurement):
     [
         (lambda m: {"length_unit": "mm"}, "mix-up of mm and cm"),
         (lambda m: {"illumination": m.illumination[::-1]}, "contradict the stated light"),
-        (
-            lambda m: {
-                "pressure": m.pressure
-                * np.stack([1 + 0 * m.pressure[0], 2.0 ** (np.indices(m.grid).sum(axis=0) // 5 % 2)])
-            },
-            "far above the noise",
-        ),
+        (lambda m: {"pressure": one_image_striped(m)}, "of an image's signal for noise"),
         (lambda m: {"pressure": band_limited(m)}, "large negative values"),
         (
             lambda m: {"pressure": 0.15 * m.illumination**0, "illumination": None, "background_absorption": None},

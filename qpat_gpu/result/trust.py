@@ -23,6 +23,7 @@ LEAST_SCATTERING = 0.3  # per cm
 LEAST_DIMMING = 1.2  # the brightest fluence over the dimmest
 DISAGREEMENT = 1.15
 MOST_CORRECTION = 0.25  # of a stated light's logarithm
+MOST_NOISE = 0.25  # relative, with the model's error
 MOST_OUTSIDE = 0.1  # of a labelled region
 
 
@@ -40,6 +41,13 @@ def _fit(result: Result) -> Iterator[str]:
         yield (
             f"The fit is far above the noise: {unexplained:.0%} of an image is off by more than 3 standard deviations. "
             "Look at the residual, and check the mask, the light, the boundary and whether the scale is --calibrated."
+        )
+    # The residual is in units of these, so it cannot show what they have soaked up.
+    noise = float(np.hypot(np.max(result.choices["relative_noise"]), result.choices.get("model_error", 0.0)))
+    if noise > MOST_NOISE:
+        yield (
+            f"The fit had to take {noise:.0%} of an image's signal for noise, so the maps may miss what is there. Look "
+            "for stripes or streaks, and check that all images show the same sample in the same place."
         )
     if result.choices.get("haze_out_of_reach"):
         yield (
