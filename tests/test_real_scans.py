@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 
 import qpat_gpu as qpat
 from qpat_gpu.blood.unmixing import unmix
+from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.tissue.model.noise import estimate_noise
 from tests.support import errors, first_light, scan, warned
 
@@ -114,6 +115,36 @@ def test_a_fit_far_above_the_stated_noise_is_warned_of():
     stated = {"relative_noise": 0.05, "model_error": 0.01, "max_iterations": 5}
     assert warned(qpat.reconstruct(striped, **stated), "far above the noise")
     assert not warned(qpat.reconstruct(measurement, **stated), "noise")
+
+
+def each_to_its_peak(pressure):
+    return pressure / pressure.max(axis=(1, 2, 3), keepdims=True)
+
+
+SPOILED = {
+    "is clipped": lambda pressure: np.minimum(pressure, np.quantile(pressure, 0.97)),
+    "scaled on its own": each_to_its_peak,
+    "by about 2 node": lambda pressure: np.concatenate([pressure[:-1], np.roll(pressure[-1:], 2, axis=-1)]),
+}
+
+
+def spoilings_found(measurement):
+    messages = " ".join(image_warnings(measurement))
+    return [words for words in SPOILED if words in messages]
+
+
+@pytest.mark.parametrize("phantom", ["mouse", "forearm"])
+@pytest.mark.parametrize("words", SPOILED)
+def test_clipping_scaling_and_motion_are_told_apart(phantom, words):
+    measurement = replace(scan(phantom).measurement, pulse_energy=1.0)
+    assert not list(image_warnings(measurement))
+    assert spoilings_found(replace(measurement, pressure=SPOILED[words](measurement.pressure))) == [words]
+
+
+def test_equal_peaks_that_do_no_harm_pass():
+    mouse = scan("mouse").measurement
+    assert not spoilings_found(replace(mouse, pressure=each_to_its_peak(mouse.pressure), pulse_energy=None))
+    assert not spoilings_found(scan("homogeneous", 32, 0.0).measurement)
 
 
 def band_limited(measurement):

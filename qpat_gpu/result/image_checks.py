@@ -13,6 +13,8 @@ MOST_NEGATIVE = 0.03  # of the peak
 FEWEST_NODES = 200
 LOG_NOISE = 2.0  # the dark's noise over the bright's
 SPECKLE = 0.1  # the median roughness over the level
+SHIFT_REACH = 8  # nodes; any farther, and one vessel may be matched with another
+BETTER_MATCH = 1.05  # of the shifted edges, over those in place
 
 
 def _swings_negative(image: np.ndarray) -> bool:
@@ -43,6 +45,38 @@ def _is_envelope(image: np.ndarray, mask: np.ndarray) -> bool:
     return bool(np.median(rough[dark] / level[dark]) > SPECKLE and np.nanmedian(image[mask]) < 0.1 * np.nanmax(image))
 
 
+def _is_clipped(image: np.ndarray, mask: np.ndarray) -> bool:
+    """The top is a plateau. A lit surface or a symmetry gives equal peaks too, but in a line or in a single cell."""
+    flat = mask & (image == np.nanmax(image))
+    for _ in range(image.ndim):
+        flat = np.moveaxis(flat[1:] & flat[:-1], 0, -1)
+    return bool(flat.sum() > 1)
+
+
+def _peaks_were_equalised(measurement: Measurement) -> bool:
+    """That does harm only where the wavelengths are taken to share a scale."""
+    peaks = np.array([np.nanmax(images) for images in measurement.images])
+    shared = measurement.calibrated or measurement.pulse_energy is not None
+    return bool(shared and len(peaks) > 1 and np.allclose(peaks, peaks[0], rtol=1e-6, atol=0))
+
+
+def _largest_shift(images: np.ndarray) -> float:
+    """In nodes, from the first wavelength's edges to any other's. Contrast may flip, so only steepness counts."""
+    from scipy import fft, ndimage
+
+    def edges(image: np.ndarray) -> np.ndarray:
+        steepness = ndimage.gaussian_gradient_magnitude(np.sqrt(np.nan_to_num(image, posinf=0).clip(0)), 1)
+        return fft.rfftn(steepness - steepness.mean(), padded)
+
+    padded, lags = [n + SHIFT_REACH for n in images.shape[1:]], np.arange(-SHIFT_REACH, SHIFT_REACH + 1)
+    first, largest = edges(images[0]).conj(), 0.0
+    for image in images[1:]:
+        match = fft.irfftn(first * edges(image), padded)[np.ix_(*[lags] * image.ndim)]
+        if match.max() > BETTER_MATCH * match[(SHIFT_REACH,) * image.ndim]:
+            largest = max(largest, float(np.linalg.norm(lags[list(np.unravel_index(match.argmax(), match.shape))])))
+    return largest
+
+
 def image_warnings(measurement: Measurement) -> Iterator[str]:
     yield from measurement._provenance.warnings
     images, mask = measurement.images.reshape(-1, *measurement.grid), measurement.geometry.mask
@@ -55,6 +89,21 @@ def image_warnings(measurement: Measurement) -> Iterator[str]:
         yield (
             "The image has large negative values, which absorbed light cannot give. A band-limited reconstruction such "
             "as delay-and-sum loses the slow fading that this method measures: use a model-based image."
+        )
+    if any(_is_clipped(image, mask) for image in images):
+        yield (
+            "The image is clipped: its brightest parts all have one value, so the absorption and saturation there are "
+            "wrong. Export it with its full range, or set those pixels to NaN."
+        )
+    elif _peaks_were_equalised(measurement):
+        yield (
+            "Every wavelength's image has the same peak, as if each was scaled on its own, which distorts the "
+            "saturation. Give them on one scale, or as uncalibrated and without pulse energies."
+        )
+    if len(measurement.images) > 1 and (shift := _largest_shift(measurement.images[:, 0])):
+        yield (
+            f"The sample seems to have moved between wavelengths, by about {shift:.0f} node(s). The saturation is then "
+            "wrong at edges and in small vessels. Align the images, or take a frame without motion."
         )
     if measurement.image_method is None and _is_logarithmic(images[0], mask):
         yield (
