@@ -251,7 +251,7 @@ BAD = [
     (lambda p: npz(p, **CLEAN | {"length_unit": "inch"}), "Unknown length_unit"),
     (lambda p: hdf5(p, {"binary_time_series_data": np.ones((9, 99))}), "--detectors"),
     *((truncated(WHOLE[name]), "truncated") for name in ("npz", "matlab", "matlab 7.3", "hdf5")),
-    *((truncated(STACKS[name][0], name), "truncated") for name in STACKS if name != "fortran.npy"),
+    *((truncated(STACKS[name][0], name), "truncated") for name in STACKS),
 ]
 
 

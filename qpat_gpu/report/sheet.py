@@ -50,7 +50,7 @@ class Sheet:
         self._columns, self._used = columns, 0
         self._image = Image.new("RGB", (columns * WIDTH, HEADING + -(-tiles // columns) * HEIGHT), "white")
         self._pen = ImageDraw.Draw(self._image)
-        font = Path(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+        font = str(Path(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"))  # Pillow 10.1 refuses a Path
         self._fonts = [ImageFont.truetype(font, size, layout_engine=ImageFont.Layout.BASIC) for size in (12, 15)]
         self._text(MARGIN, HEADING / 2, heading, "lm", large=True)
 

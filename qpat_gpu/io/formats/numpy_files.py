@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from math import prod
+from os import SEEK_END
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,7 +27,13 @@ def _variable(name: str, opener: Callable[[], IO[bytes]]) -> Variable:
     def fetch(index: tuple[Any, ...]) -> Any:
         with opener() as file:
             if by_columns or not (index and isinstance(index[0], int)):
-                return np.lib.format.read_array(file, allow_pickle=False)[index]
+                try:
+                    return np.lib.format.read_array(file, allow_pickle=False)[index]
+                except ValueError as error:
+                    # Older NumPy says only that it cannot reshape what it found.
+                    if not dtype.hasobject and file.seek(0, SEEK_END) < start + prod(shape) * dtype.itemsize:
+                        raise EOFError("the array is cut off") from error
+                    raise
             size = prod(shape[1:]) * dtype.itemsize
             file.seek(start + index[0] * size)
             if len(data := file.read(size)) < size:
