@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from qpat_gpu.light.patterns import TOPS, light_pattern
 from qpat_gpu.solvers.lattice import Lattice
 
 BACKGROUNDS = ("background_absorption", "background_diffusion", "background_scattering")
+SPECIMENS = ("mouse", "limb", "breast", "brain", "phantom")
 IMAGE_METHODS = ("model", "backprojection")
 # The power of length in each key that may be written with a unit of its own.
 LENGTH_POWERS = dict(zip(BACKGROUNDS, (-1, 1, -1))) | {
@@ -32,6 +33,15 @@ LENGTH_POWERS = dict(zip(BACKGROUNDS, (-1, 1, -1))) | {
 DECAY_TIMES_HEIGHT = 0.7 * 2.355
 
 
+class Fidelity(NamedTuple):
+    """What the scanner tells the tissue's fit of an image that it formed. Lengths are in cm."""
+
+    slice_deviation: float = 0.0  # of the slice in which the slow fading was heard; 0 if it is thin
+    lost_length: float = 0.0  # the image lacks what a Gaussian blur of this deviation would keep; 0 if nothing
+    doubt: float = 0.0  # of the rest of its slow part, as a share
+    all_round: bool = True  # the detectors surround the sample
+
+
 @dataclass(frozen=True, eq=False)
 class Provenance:
     """How a measurement was read or formed, for its result to tell."""
@@ -41,6 +51,7 @@ class Provenance:
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     """The first image's signals as (detectors, time): "measured", and what the image leaves "unexplained"."""
     outline_found: bool = False
+    fidelity: Fidelity | None = None
 
 
 def checked_optics(
@@ -98,6 +109,7 @@ class Measurement:
     origin: where the first node lies. affine: a NIfTI file's, from indices to mm.
     top: the face that a picture has at its top: "y+" by default, "y-", or "x-" if rows run down.
     speed_of_sound, image_method: in m/s, and "model" or "backprojection"; of an image that was formed from signals.
+    specimen: "mouse", "limb", "breast", "brain" or "phantom", whose published ranges then serve as priors.
 
     A length or a coefficient may be text with a unit of its own, such as "10/cm".
     """
@@ -129,6 +141,7 @@ class Measurement:
     top: Any = None
     speed_of_sound: Any = None
     image_method: Any = None
+    specimen: Any = None
     _provenance: Provenance = Provenance()
 
     def __post_init__(self) -> None:
@@ -239,6 +252,7 @@ class Measurement:
             "affine": lambda name, value: np.reshape(validation.coordinates(name, value, 16), (4, 4)),
             "top": partial(validation.choice, options=TOPS),
             "image_method": partial(validation.choice, options=IMAGE_METHODS),
+            "specimen": partial(validation.choice, options=SPECIMENS),
             "label_names": lambda _, value: tuple(map(validation.one_line, np.ravel(value))),
         }
         self._set(**{k: check(k, getattr(self, k)) for k, check in checks.items() if getattr(self, k) is not None})

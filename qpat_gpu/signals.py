@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qpat_gpu import validation
-from qpat_gpu.acoustics.arrays import lies_on_a_curve, named_scanner, positions_in_words
+from qpat_gpu.scanner.arrays import lies_on_a_curve
+from qpat_gpu.scanner.presets import named_scanner, positions_in_words
 from qpat_gpu.errors import InputError
-from qpat_gpu.measurement import LENGTH_POWERS
+from qpat_gpu.measurement import LENGTH_POWERS, SPECIMENS
 
 ACOUSTIC_MODELS = ("slice", "long")
+ELEMENT_SIZES = ("element_width", "element_height", "elevation_focus")
 FEWEST_DETECTORS, FEWEST_SAMPLES = 4, 32
 SOUND_SPEEDS = (900.0, 2500.0)  # m/s, from silicone to plastics
 ARRAY_SIZES = (1e-3, 0.5)  # metres
 SAMPLING_RATES = (1e5, 1e10)
+LARGEST_ELEMENT, WIDEST_BAND = 0.05, 4.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,11 +29,17 @@ class Signals:
 
     signals: (wavelengths, lights, detectors, samples), in any unit; the leading axes are optional.
     detectors: positions (detectors, 2 or 3), a scanner's name, or a shape such as "arc,radius=4,angle=120".
-    sampling_rate: in Hz. delay: the seconds from the laser's pulse to the first sample.
+    channel_order: for each row of the signals, its detector's index from 0.
+    sampling_rate: in Hz. delay: the seconds from the laser's pulse to the first sample, or "auto" to find them.
+    pretrigger: the samples before the pulse, in place of a delay.
     speed_of_sound: in m/s, held if given. Otherwise it is found, near `speed_guess` if there is one.
     coupling_speed: of the medium between the detectors and the tissue, where that differs from the tissue's.
     detector_response: (2, n), frequencies in Hz and the amplitude at each.
     impulse_response: the same in time, at the sampling rate and centred on its middle sample.
+    centre_frequency, bandwidth: from a data sheet, in Hz and as a share of that at -6 dB, if no response is given.
+    element_width, element_height, elevation_focus: one detector's size in the imaged plane and across it, and the
+        distance at which it is focused across it. A known scanner's are looked up.
+    attenuation: of sound in the tissue, in dB per cm and MHz.
     acoustic_model: "slice" if the sources are thin across a 2D image, "long" if they run on. Found if absent.
     spacing, grid, origin: the image's nodes. What is absent is chosen to hold the sample, or `field_of_view`, which
         has a low and a high end per axis.
@@ -73,21 +82,40 @@ class Signals:
     top: Any = None
     _files: tuple[Path, ...] = ()
     _notes: tuple[str, ...] = ()
+    _: KW_ONLY
+    element_width: Any = None
+    element_height: Any = None
+    elevation_focus: Any = None
+    centre_frequency: Any = None
+    bandwidth: Any = None
+    attenuation: Any = None
+    channel_order: Any = None
+    pretrigger: Any = None
+    specimen: Any = None
+    _warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self._set(length_unit=validation.length_unit(self.length_unit))
-        for name, power in LENGTH_POWERS.items():
+        for name, power in (LENGTH_POWERS | dict.fromkeys(ELEMENT_SIZES, 1)).items():
             self._set(**{name: validation.in_unit(name, getattr(self, name), self.length_unit, power)})
         self._check_signals()
         self._check_detectors()
         self._check_timing()
         self._check_grid()
         self._check_response()
+        self._check_elements()
 
     @property
     def metres(self) -> float:
         """The length of `length_unit`."""
         return validation.CENTIMETRES[self.length_unit] / 100
+
+    @property
+    def start(self) -> float:
+        """The seconds from the pulse to the first sample, as far as they are stated."""
+        if self.pretrigger is not None:
+            return float(-self.pretrigger / self.sampling_rate)
+        return self.delay if isinstance(self.delay, float) else 0.0
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Every key that has a value, as a file holds it."""
@@ -127,7 +155,7 @@ class Signals:
         if words := validation.text_of(positions):
             scanner, positions = named_scanner(words), positions_in_words(words, count, self.metres)
             if scanner and self.sampling_rate is None:
-                self._set(sampling_rate=scanner.sampling_rate)
+                self._set(sampling_rate=scanner.get("sampling_rate"))
         positions = validation.real_array("detectors", positions).astype(float)
         positions = positions.T if positions.ndim == 2 and len(positions) in (2, 3) else positions
         if positions.ndim != 2 or positions.shape[1] not in (2, 3):
@@ -166,10 +194,16 @@ class Signals:
                 self._set(**{name: (value := validation.positive_number(name, getattr(self, name)))})
                 if not low <= value <= high:
                     raise InputError(f"{name} is {value:g}; it must be in {unit}, between {low:g} and {high:g}.")
-        if self.delay is not None:
+        if self.pretrigger is not None:
+            self._set(pretrigger=validation.positive_number("pretrigger", self.pretrigger, zero_allowed=True))
+            if self.pretrigger > self.signals.shape[3] - FEWEST_SAMPLES:
+                raise InputError(f"pretrigger counts samples, and the record has only {self.signals.shape[3]}.")
+        if validation.text_of(self.delay) == "auto":
+            self._set(delay="auto")
+        elif self.delay is not None:
             delay = validation.real_array("delay", self.delay)
             if delay.size != 1 or not abs(delay.item()) < 1e-3:
-                raise InputError("delay must be one time in seconds, such as 2.5e-6.")
+                raise InputError("delay must be one time in seconds, such as 2.5e-6, or auto.")
             self._set(delay=float(delay.item()))
 
     def _check_grid(self) -> None:
@@ -201,6 +235,28 @@ class Signals:
             if not (np.isfinite(pulse).all() and pulse.any()):
                 raise InputError("impulse_response must be finite, and not all zero.")
             self._set(impulse_response=pulse)
+
+    def _check_elements(self) -> None:
+        for name in (*ELEMENT_SIZES, "centre_frequency", "bandwidth", "attenuation"):
+            if getattr(self, name) is not None:
+                self._set(**{name: validation.positive_number(name, getattr(self, name), name == "attenuation")})
+        for name in ELEMENT_SIZES[:2]:
+            if (getattr(self, name) or 0) * self.metres > LARGEST_ELEMENT:
+                raise InputError(f"{name} is {getattr(self, name):g} {self.length_unit}. Give its unit, as in 7.5mm.")
+        if self.centre_frequency is not None and not SAMPLING_RATES[0] / 10 < self.centre_frequency:
+            raise InputError(f"centre_frequency is {self.centre_frequency:g}; it must be in Hz, such as 5.2e6.")
+        if (self.bandwidth or 0) > WIDEST_BAND:
+            raise InputError(f"bandwidth is {self.bandwidth:g}; it must be a share of the centre, such as 0.77.")
+        if self.specimen is not None:
+            self._set(specimen=validation.choice("specimen", self.specimen, SPECIMENS))
+        if self.channel_order is not None:
+            order = validation.real_array("channel_order", self.channel_order).reshape(-1)
+            if not np.array_equal(np.sort(order), np.arange(len(self.detectors))):
+                raise InputError(
+                    f"channel_order must hold each of 0 to {len(self.detectors) - 1} once; it has {len(order)} values, "
+                    f"from {order.min():g} to {order.max():g}. If they count from 1, subtract 1."
+                )
+            self._set(channel_order=order.astype(int))
 
 
 SIGNAL_KEYS = tuple(field.name for field in fields(Signals) if not field.name.startswith("_"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
-from qpat_gpu.acoustics.arrays import positions_in_words
+from qpat_gpu.scanner.presets import positions_in_words
 from qpat_gpu.cli.main import main
 from qpat_gpu.phantoms.errors import target_medians
 from tests.support import point_signals, recording, warned

@@ -18,7 +18,7 @@ LAYERS = [
     "version errors",
     "backend",
     "solvers",
-    "light acoustics validation drawing",
+    "light scanner validation drawing",
     "measurement settings",
     "fluence signals",
     "io imaging",

@@ -16,7 +16,8 @@ from qpat_gpu.io.measurements import FILE_KEYS, INPUT_KEYS
 from qpat_gpu.io.selection import Selection
 from qpat_gpu.job import Job
 from qpat_gpu.light.patterns import TOPS
-from qpat_gpu.measurement import BACKGROUNDS
+from qpat_gpu.measurement import BACKGROUNDS, SPECIMENS
+from qpat_gpu.scanner.arrays import SHAPES
 from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
 from qpat_gpu.signals import ACOUSTIC_MODELS
 
@@ -84,6 +85,7 @@ def add_reading(parser: ArgumentParser) -> None:
     )
     add("--boundary", choices=("dirichlet", "robin"), help="the light is the surface's fluence, or enters through it")
     add("--refractive-index", type=float, metavar="N", help="of the tissue relative to its surroundings")
+    add("--specimen", choices=SPECIMENS, help="what is imaged; its published ranges then serve as priors")
     add("--mask", metavar="FILE|auto", help="where the tissue is")
     add("--labels", metavar="FILE", help="regions, for a table of their values")
     add("--label-names", nargs="+", metavar="NAME", help="of regions 1, 2 and so on")
@@ -108,9 +110,17 @@ def add_reading(parser: ArgumentParser) -> None:
         add(_flag(name), nargs="?", const="true", choices=("true", "false"), type=str.lower, help=meaning)
         add(_flag(f"no_{name}"), dest=name, action="store_const", const="false", help=f"the same as --{name} false")
     add = parser.add_argument_group("signals; each overrides the file").add_argument
-    add("--detectors", metavar="FILE|WORDS", help="positions, a scanner's name, arc,radius=R,angle=A or line,pitch=P")
+    add("--detectors", metavar="FILE|WORDS", help=f"positions; a scanner's name or .toml file; or {SHAPES}")
     add("--sampling-rate", type=float, metavar="HZ")
-    add("--delay", type=float, metavar="S", help="from the laser's pulse to the first sample, in seconds")
+    add("--delay", type=number_or_text, metavar="S|auto", help="from the laser's pulse to the first sample, in seconds")
+    add("--pretrigger", type=float, metavar="N", help="samples before the laser's pulse")
+    add("--channel-order", metavar="FILE", help="for each row of the signals, its detector's index from 0")
+    add("--element-width", type=number_or_text, metavar="W", help="of one detector, in the imaged plane")
+    add("--element-height", type=number_or_text, metavar="H", help="and across it")
+    add("--elevation-focus", type=number_or_text, metavar="F", help="the distance at which it is focused across it")
+    add("--centre-frequency", type=float, metavar="HZ", help="from the probe's data sheet")
+    add("--bandwidth", type=float, metavar="SHARE", help="at -6 dB, as a share of the centre frequency")
+    add("--attenuation", type=float, metavar="DB", help="of sound in the tissue, in dB per cm and MHz")
     add("--speed-of-sound", type=float, metavar="C", help="in m/s (default: found from the signals)")
     add("--speed-guess", type=float, metavar="C", help="near which the speed of sound is looked for")
     add("--coupling-speed", type=float, metavar="C", help="of the medium between the detectors and the tissue")

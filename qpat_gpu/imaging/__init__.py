@@ -1,1 +1,1 @@
-"""From signals to an image: cleaning the recording, finding what it does not state, and solving for the pressure."""
+"""From signals to an image: what the recording does not state is found, and the image is fitted through the scanner."""

@@ -4,58 +4,100 @@ from __future__ import annotations
 
 import numpy as np
 
-from qpat_gpu.acoustics.arrays import facing_axis, fitted_sphere, surrounds
-from qpat_gpu.acoustics.grid import Grid
 from qpat_gpu.backend import Array, array_module
-from qpat_gpu.imaging.fit import WEAKEST_RESPONSE
+from qpat_gpu.errors import InputError
+from qpat_gpu.imaging.outline import probe_direction
 from qpat_gpu.imaging.recording import Recording
+from qpat_gpu.imaging.response import useful_band
+from qpat_gpu.scanner.arrays import facing_axis, fitted_sphere, surrounds
+from qpat_gpu.scanner.grid import Grid
+from qpat_gpu.scanner.product import Scanner
 
-FIELD_SHARE = 0.5  # of a curved array's radius, round its centre
-BRIGHT = 0.15  # of the peak, in a coarse image
+FIELD_SHARE, WIDEST_SHARE = {2: 0.5, 3: 0.2}, {2: 0.8, 3: 0.4}  # of a curved array's radius, round its centre
+USUAL_DEPTH, WATER = 0.03, 3e-3  # metres: before a flat array, and before the skin
+BRIGHT, STANDS_OUT = 0.3, 5.0  # of the peak, and times the median, in a coarse image
 MARGIN = 0.08  # of the sample's size
 RIM = 0.04  # of the grid's size
 MOST_NODES_A_SIDE = {2: 300, 3: 96}  # of a grid that is chosen here
 MOST_WORKING_NODES = 450_000
+MOST_NODES = {2: 2000**2, 3: 300**3}  # of one that is asked for
+WIDEST_GRID = 4.0  # times the array's size, or the record's length
 Box = tuple[np.ndarray, np.ndarray]
 
 
-def useful_band(recording: Recording) -> float:
-    """In Hz. Scanners sample at about five times their band's upper end."""
-    frequencies = np.linspace(0, recording.signals.sampling_rate / 5, 100)
-    response = np.abs(recording.response(frequencies))
-    return float(frequencies[response >= WEAKEST_RESPONSE * response.max()][-1])
-
-
-def heard_field(recording: Recording, speed: float) -> Box:
+def heard_fields(recording: Recording, scanner: Scanner) -> tuple[Box, Box]:
+    """Where the array hears well, and where it hears at all. A stated field of view is both."""
     signals, detectors = recording.signals, recording.detectors
     if signals.field_of_view is not None and np.ptp(signals.field_of_view, axis=1).all():
-        return signals.field_of_view[:, 0] * signals.metres, signals.field_of_view[:, 1] * signals.metres
+        stated = signals.field_of_view[:, 0] * signals.metres, signals.field_of_view[:, 1] * signals.metres
+        return stated, stated
     axis = facing_axis(detectors)
     if axis is None:
         centre, radius = fitted_sphere(detectors)
-        return centre - FIELD_SHARE * radius, centre + FIELD_SHARE * radius
-    low, high = detectors.min(axis=0), detectors.max(axis=0)
-    reach = speed * ((signals.delay or 0) + recording.samples.shape[-1] / signals.sampling_rate)
-    high[axis] += min(reach, (high - low).max())
-    return low, high
+        usual, widest = (shares[len(centre)] * radius for shares in (FIELD_SHARE, WIDEST_SHARE))
+        return (centre - usual, centre + usual), (centre - widest, centre + widest)
+    low, high, ahead = detectors.min(axis=0), detectors.max(axis=0), np.eye(detectors.shape[1])[axis]
+    reach = max(scanner.speed * (scanner.delay + recording.samples.shape[-1] / signals.sampling_rate), 1e-3)
+    beyond = (high - low).max() / 2 * (1 - ahead)
+    return (low, high + ahead * min(reach, USUAL_DEPTH, (high - low).max())), (
+        low - beyond,
+        high + beyond + ahead * reach,
+    )
 
 
-def sample_box(image: np.ndarray, grid: Grid, detectors: np.ndarray) -> Box | None:
-    """Round what is bright in a coarse image. None under a handheld probe, whose tissue goes on into the dark."""
-    from scipy import ndimage
+def joined(first: Box, second: Box) -> Box:
+    return np.minimum(first[0], second[0]), np.maximum(first[1], second[1])
 
-    if not surrounds(detectors):
-        return None
-    # What lies beyond the field piles up on its rim.
-    smooth = np.pad(ndimage.uniform_filter(image.reshape(grid.shape)[(slice(2, -2),) * len(grid.shape)], 3), 2)
-    pieces = ndimage.label(smooth >= BRIGHT * np.quantile(smooth, 0.995))[0].reshape(-1)
-    energies = np.bincount(pieces, smooth.reshape(-1) ** 2) * (np.arange(pieces.max() + 1) > 0)
-    points = grid.positions(np.flatnonzero((energies >= 0.02 * energies.max())[pieces]))
-    margin = MARGIN * np.ptp(points, axis=0).max() + grid.spacing
+
+def box_round(mask: np.ndarray, grid: Grid) -> Box:
+    points = grid.positions(np.flatnonzero(mask))
+    margin = MARGIN * np.ptp(points, axis=0).max() + 2 * grid.spacing
     return np.maximum(points.min(axis=0) - margin, grid.origin), np.minimum(points.max(axis=0) + margin, grid.end)
 
 
-def chosen_grid(recording: Recording, box: Box, speed: float) -> Grid:
+def without_water(field: Box, mask: np.ndarray, grid: Grid, detectors: np.ndarray) -> Box:
+    """Under a probe, a little of it is enough to show the skin."""
+    axis, direction = probe_direction(detectors, grid) or (0, 0)
+    depths, low, high = grid.positions(np.flatnonzero(mask))[:, axis], field[0].copy(), field[1].copy()
+    if direction > 0:
+        low[axis] = max(low[axis], depths.min() - WATER)
+    else:
+        high[axis] = min(high[axis], depths.max() + WATER)
+    return low, high
+
+
+def bright_places(envelope: np.ndarray, grid: Grid, detectors: np.ndarray) -> np.ndarray:
+    """What stands out in a coarse backprojection, in which noise and clutter grow toward the detectors."""
+    from scipy import ndimage, spatial
+
+    gaps = spatial.distance.cdist(grid.positions(np.arange(grid.size)), detectors[:: 1 + len(detectors) // 64])
+    clutter = np.sqrt((1 / (gaps + grid.spacing.max()) ** 2).mean(axis=1)).reshape(grid.shape)
+    clutter = np.maximum(clutter, np.median(clutter))
+    smooth = ndimage.uniform_filter(envelope / clutter, 2) * (gaps.min(axis=1) > 4 * grid.spacing.max()).reshape(
+        grid.shape
+    )
+    return smooth >= min(max(BRIGHT * smooth.max(), STANDS_OUT * np.median(smooth)), smooth.max())
+
+
+def refuse_impossible_grid(recording: Recording, grid: Grid) -> None:
+    signals, sides = recording.signals, " × ".join(map(str, grid.shape))
+    if grid.size > MOST_NODES[len(grid.shape)]:
+        raise InputError(
+            f"The grid of {sides} pixels is beyond the limit of {MOST_NODES[len(grid.shape)]:,}, and no scanner "
+            "resolves so many. Give a smaller --grid or a larger --spacing."
+        )
+    travelled = 1500 * recording.samples.shape[-1] / signals.sampling_rate
+    width, size = (grid.end - grid.origin).max(), np.ptp(recording.detectors, axis=0).max()
+    if width > (1.5 * size if surrounds(recording.detectors) else WIDEST_GRID * max(size, travelled / 2)):
+        unit = signals.length_unit
+        raise InputError(
+            f"With a spacing of {grid.spacing.max() / signals.metres:g} {unit}, the grid of {sides} pixels is "
+            f"{width / signals.metres:.3g} {unit} wide, and the scanner only {size / signals.metres:.3g}. Check --grid, "
+            "and give --spacing with its unit, as in 0.1mm."
+        )
+
+
+def chosen_grid(recording: Recording, box: Box, scanner: Scanner) -> Grid:
     """The nodes that were asked for, with whatever is not stated chosen to cover `box`."""
     signals, (low, high) = recording.signals, box
     if signals.origin is not None:
@@ -66,7 +108,10 @@ def chosen_grid(recording: Recording, box: Box, speed: float) -> Grid:
     elif signals.grid is not None:
         spacing = np.full(len(low), ((high - low) / (np.array(signals.grid) - 1)).max())
     else:
-        finest = max(speed / (2 * useful_band(recording)), (high - low).max() / MOST_NODES_A_SIDE[len(low)])
+        finest = max(
+            scanner.speed / (2 * useful_band(recording, scanner)),
+            np.prod(high - low) ** (1 / len(low)) / MOST_NODES_A_SIDE[len(low)],
+        )
         step = 10 ** np.floor(np.log10(finest)) / 4
         spacing = np.full(len(low), np.ceil(finest / step) * step)
     shape = signals.grid or Grid.covering(low, high, spacing).shape
@@ -74,8 +119,8 @@ def chosen_grid(recording: Recording, box: Box, speed: float) -> Grid:
     return Grid(shape, spacing, centred if signals.origin is None else low)
 
 
-def working_grid(recording: Recording, grid: Grid, sample: Box | None, speed: float) -> tuple[Grid, int]:
-    """The grid to solve on, and how many times finer than `grid` it is.
+def working_grid(recording: Recording, grid: Grid, sample: Box | None, scanner: Scanner) -> Grid:
+    """The grid to solve on.
 
     It reaches out to hold the whole sample, since every source is in the signals; and it is finer if they have more
     detail than `grid` can carry.
@@ -91,9 +136,9 @@ def working_grid(recording: Recording, grid: Grid, sample: Box | None, speed: fl
     elif not surrounds(recording.detectors):
         # Under a probe the tissue goes on, and what is heard from beyond the grid piles up on its rim.
         grid = grid.padded(round(RIM * max(grid.shape)))
-    too_coarse = speed / (2 * grid.spacing.max()) < 0.7 * useful_band(recording)
+    too_coarse = scanner.speed / (2 * grid.spacing.max()) < 0.7 * useful_band(recording, scanner)
     factor = 2 if too_coarse and grid.size * 2 ** len(grid.shape) <= MOST_WORKING_NODES else 1
-    return grid.divided(factor), factor
+    return grid.divided(factor)
 
 
 def resampled(images: Array, source: Grid, target: Grid) -> Array:

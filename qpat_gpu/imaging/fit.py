@@ -11,20 +11,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_gpu.acoustics.grid import Grid
-from qpat_gpu.acoustics.operator import AcousticOperator, Window
+from qpat_gpu.scanner.grid import Grid
+from qpat_gpu.scanner.operator import AcousticOperator, Window
 from qpat_gpu.backend import Array, Backend, to_host
 from qpat_gpu.imaging.recording import Recording
-from qpat_gpu.imaging.setup import Setup
+from qpat_gpu.imaging.response import ELECTRICAL, useful_band, whitening
+from qpat_gpu.scanner.effects import Coupling, ElementHeight
+from qpat_gpu.scanner.product import Scanner
 
 DRIFT_DEGREE = 2
-WEAKEST_RESPONSE = 0.3  # of the peak; below it a frequency is mostly noise, and is not boosted further
 TAPER = 0.2  # the share of the band over which the weight fades out
 # In nodes. Values that are nowhere negative cannot place a thin sheet between two nodes, and the misfit would streak
 # the image. They can place it once it is blurred, so the data are blurred by this much.
 BLUR = 0.6
 STEP_MARGIN, MOST_RETRIES = 1.15, 4
+TOLL_WIDTHS = (1e-3, 3e-3)  # metres: of a place, and of its surroundings
 TINY = 1e-30
+
+
+class Sparsity(NamedTuple):
+    """How far a pixel's evidence must exceed the image's noise, and its own surroundings, for it to be lit."""
+
+    of_noise: float = 0.0
+    of_surroundings: float = 0.0
 
 
 class Solution(NamedTuple):
@@ -33,34 +42,44 @@ class Solution(NamedTuple):
 
 
 class Band:
-    """The weighted spectra of `samples` (rows, detectors, samples), for images on `grid` at any of `speeds`."""
+    """The weighted spectra of `samples` (rows, detectors, samples), for images on `grid` through about this scanner.
+
+    The window also holds them at speeds and delays that are off by up to `reach`, in m/s and seconds.
+    """
 
     def __init__(
         self,
         recording: Recording,
         samples: np.ndarray,
         grid: Grid,
-        speeds: tuple[float, float],
+        scanner: Scanner,
         backend: Backend,
         blur: float = BLUR,
+        reach: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         from scipy.fft import rfft
 
         self.recording, self.grid, self.backend = recording, grid, backend
-        self.window: Window = recording.window(grid, speeds, min(speeds) / (2 * grid.spacing.max()))
+        media = [scanner.speed, *([coupling.speed] if (coupling := scanner.get(Coupling)) else [])]
+        speeds, delays = (min(media) - reach[0], max(media) + reach[0]), (scanner.delay + np.array([-1, 1]) * reach[1])
+        # A backprojection may be sampled sparsely along an axis.
+        pitch = grid.spacing.max() if blur else grid.spacing.min()
+        highest = min(speeds[0] / (2 * pitch), useful_band(recording, scanner) / (1 - TAPER))
+        self.window: Window = recording.window(grid, speeds, tuple(delays), highest)
         frequencies = self.window.frequencies
-        self.response, share = recording.response(frequencies), frequencies / frequencies[-1]
+        self.share = share = frequencies / frequencies[-1]
+        response, height = scanner.spectrum(frequencies, *ELECTRICAL), scanner.spectrum(frequencies, ElementHeight)
         taper = np.sin(np.pi / 2 * np.minimum((1 - share) / TAPER, 1))
         # The operator grows as the root of the frequency for a slice, and is flat for a volume.
-        slope = np.maximum(share, share[1]) ** (-0.5 if len(grid.shape) == 2 else 0.0)
-        self.weights = taper * slope / np.hypot(abs(self.response), WEAKEST_RESPONSE) * (share > 0)
-        blurred = self.weights * np.exp(-((np.pi * blur * share) ** 2) / 2)
+        slope = np.maximum(share, share[1]) ** (-0.5 if len(grid.shape) == 2 and not scanner.long else 0.0)
+        self.weights = taper * slope * whitening(recording, scanner, frequencies) / abs(height) * (share > 0)
+        self.blurred = self.weights * np.exp(-((2 * np.pi * blur * pitch * frequencies / scanner.speed) ** 2) / 2)
         powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, self.window.length), DRIFT_DEGREE).T[1:]
         # Sources beyond the window's ends would leave a click there.
-        drifts = np.vstack([rfft(powers)[:, : len(share)] * blurred, self.response * self.weights])
+        drifts = np.vstack([rfft(powers)[:, : len(share)] * self.blurred, response * height * self.weights])
         basis = np.linalg.qr(np.ascontiguousarray(drifts).view(float).T)[0]
         self._drifts = backend.xp.asarray(np.ascontiguousarray(basis, np.float32))
-        spectra = rfft(self.window.cut(samples))[..., : len(share)] * blurred.astype(np.float32)
+        spectra = rfft(self.window.cut(samples))[..., : len(share)] * self.blurred.astype(np.float32)
         self.unit = float(np.abs(spectra[:, recording.usable]).max()) + TINY
         self.data = self.without_drift(backend.xp.asarray(spectra / np.float32(self.unit)))
 
@@ -81,23 +100,24 @@ def _energy(values: Array) -> Array:
 
 
 class ImageFit:
-    """With `both_signs`, the rows are the data and their negative."""
+    """With `variants` (rows, frequencies), the band's one row is fitted once under each of these further filters."""
 
-    def __init__(self, band: Band, setup: Setup, both_signs: bool = False) -> None:
+    def __init__(self, band: Band, scanner: Scanner, variants: np.ndarray | None = None) -> None:
         from scipy.spatial import KDTree
 
-        grid, detectors, self._xp = band.grid, band.recording.detectors, band.backend.xp
-        self.band, self.heard = band, self._xp.asarray((setup.gains != 0).astype(np.float32))[:, None]
-        detours = None if setup.coupling is None else setup.coupling.detours(grid, setup.speed)
-        options = {"long": setup.long, "response": band.response * band.weights, "gains": setup.gains}
-        self._operator = AcousticOperator(
-            grid, detectors, band.window, setup.speed, band.backend, detours=detours, **options
-        )
-        self.data = self.heard * (self._xp.concatenate([band.data, -band.data]) if both_signs else band.data)
+        grid, detectors, self._xp = band.grid, scanner.detectors, band.backend.xp
+        self.band, self.heard = band, self._xp.asarray((scanner.gains != 0).astype(np.float32))[:, None]
+        weights = band.weights if variants is None else band.weights * variants[:, None]
+        self._operator = AcousticOperator(scanner, grid, band.window, band.backend, weights)
+        self.data = self.heard * (band.data if variants is None else self._xp.repeat(band.data, len(variants), axis=0))
         # Detectors hear a slice's near nodes louder, so those take shorter steps.
         reach = np.ones(grid.size)
         nearest, farthest = grid.distances(detectors)
-        if len(grid.shape) == 2 and not setup.long and nearest.min() < farthest.min() / 4:
+        if (
+            len(grid.shape) == 2
+            and not (scanner.long or scanner.get(ElementHeight))
+            and nearest.min() < farthest.min() / 4
+        ):
             reach = KDTree(detectors).query(grid.positions(np.arange(grid.size)))[0] + 2 * grid.spacing.max()
         self._reach = self._xp.asarray((reach / reach.max()).astype(np.float32))
 
@@ -107,16 +127,32 @@ class ImageFit:
     def backproject(self, spectra: Array) -> Array:
         return self._operator.adjoint(spectra) * self._reach
 
-    def unexplained(self, solution: Solution, detail: bool = False) -> np.ndarray:
-        """Each row's weighted residual energy, as a share of its data's. `detail` discounts the lowest frequencies."""
-        count = self.data.shape[-1]
-        weights = self._xp.minimum(3 / count * self._xp.arange(count, dtype=np.float32), 1) if detail else 1.0
+    def unexplained(self, solution: Solution, weights: Array = 1.0) -> np.ndarray:
+        """Each row's weighted residual energy, as a share of its data's, under these further weights."""
         return to_host(_energy((solution.predicted - self.data) * weights) / (_energy(self.data * weights) + TINY))
 
+    def toll(self, sparsity: Sparsity) -> Array:
+        """For `solve`. It has each place's own colour, so it bends no spectrum."""
+        if not any(sparsity):
+            return None
+        grid, blur = self.band.grid, self.band.backend.ndimage.gaussian_filter
+        sizes = abs(self.backproject(self.data)).reshape(-1, *grid.shape)
+        near, far = (blur(sizes, (0, *(width / grid.spacing)), truncate=2.0) + TINY for width in TOLL_WIDTHS)
+        mean = sizes.mean(axis=0)
+        level = sparsity.of_noise * self._xp.median(mean) + sparsity.of_surroundings * far.mean(axis=0)
+        return (level * near / near.mean(axis=0)).reshape(len(sizes), -1)
+
     def solve(
-        self, steps: int, start: Array | None = None, progress: Callable[[float], None] | None = None
+        self,
+        steps: int,
+        start: Array | None = None,
+        progress: Callable[[float], None] | None = None,
+        toll: Array = None,
     ) -> Solution:
-        """Projected gradient steps with Nesterov's momentum. A step that proves too long is taken again."""
+        """Projected gradient steps with Nesterov's momentum. A step that proves too long is taken again.
+
+        `toll` is the cost of each unit of the image, which keeps it sparse.
+        """
         xp = self._xp
 
         def curvature_along(move: Array, heard: Array) -> Array:
@@ -131,6 +167,8 @@ class ImageFit:
             downhill = self.backproject(self.data - ahead_predicted)
             if curvature is None:
                 curvature = STEP_MARGIN * curvature_along(downhill, self.predict(downhill)) + TINY
+            if toll is not None:
+                downhill -= toll
             for _ in range(MOST_RETRIES):
                 moved = xp.maximum(ahead + (downhill / curvature).astype(np.float32), 0)
                 moved_predicted = self.predict(moved)

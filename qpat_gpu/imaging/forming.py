@@ -11,20 +11,33 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu import validation
-from qpat_gpu.acoustics.arrays import surrounds
-from qpat_gpu.acoustics.grid import Grid
 from qpat_gpu.backend import Array, Backend, get_backend, to_host
 from qpat_gpu.errors import InputError
-from qpat_gpu.imaging.calibration import USUAL_SPEED, Calibration
-from qpat_gpu.imaging.field import Box, chosen_grid, heard_field, resampled, working_grid
+from qpat_gpu.imaging.calibration import Calibration, reported_speed
+from qpat_gpu.imaging.fidelity import fidelity_of
+from qpat_gpu.imaging.field import (
+    Box,
+    chosen_grid,
+    heard_fields,
+    joined,
+    refuse_impossible_grid,
+    resampled,
+    working_grid,
+)
+from qpat_gpu.imaging.fit import Sparsity
+from qpat_gpu.imaging.outline import find_outline, probe_direction
 from qpat_gpu.imaging.recording import Recording, clean
-from qpat_gpu.imaging.setup import Setup
+from qpat_gpu.imaging.response import stated_scanner
 from qpat_gpu.imaging.two_grids import LastFrame, fit_on, model_based
-from qpat_gpu.light.outline import find_tissue
 from qpat_gpu.measurement import IMAGE_METHODS, KEYS, Measurement, Provenance
+from qpat_gpu.scanner.arrays import surrounds
+from qpat_gpu.scanner.effects import Gains
+from qpat_gpu.scanner.grid import Grid
+from qpat_gpu.scanner.product import Scanner
 from qpat_gpu.signals import Signals
 
 MOST_UNEXPLAINED = 0.6  # of the weighted signals' energy
+CUT_OFF = 0.1  # of a border
 _log = logging.getLogger("qpat_gpu")
 Progress = Callable[[str, float], None]
 """Called with what is being done, and the share of it that is done."""
@@ -34,54 +47,59 @@ Progress = Callable[[str, float], None]
 class Scan:
     """What the frames of one scan share."""
 
-    setup: Setup
+    scanner: Scanner
     grid: Grid
     sample: Box | None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    sparsity: Sparsity = Sparsity()
     last: LastFrame | None = None
 
 
 def _calibrated(recording: Recording, quick: bool, backend: Backend) -> Scan:
-    signals = recording.signals
-    speed = signals.speed_of_sound or signals.speed_guess or USUAL_SPEED
-    field = heard_field(recording, speed)
-    if stated := all(value is not None for value in (signals.spacing, signals.grid, signals.origin)):
-        grid = chosen_grid(recording, field, speed)
-        recording.window(grid, (speed, speed), 0)
-        if quick and signals.speed_of_sound and not signals.coupling_speed:
-            return Scan(Setup(speed, recording.usable.astype(float), signals.acoustic_model == "long"), grid, None)
-        whole = np.minimum(field[0], grid.origin), np.maximum(field[1], grid.end)
-        field = whole if surrounds(recording.detectors) else (grid.origin, grid.end)
-    found = Calibration(recording, field, backend)
-    grid = chosen_grid(recording, found.sample or field, found.setup.speed)
-    if not stated:
+    signals, stated = recording.signals, stated_scanner(recording)
+    fields = heard_fields(recording, stated.scanner)
+    refuse_impossible_grid(recording, grid := chosen_grid(recording, fields[0], stated.scanner))
+    if placed := all(value is not None for value in (signals.spacing, signals.grid, signals.origin)):
+        recording.window(grid, (stated.scanner.speed,) * 2, (signals.start,) * 2, 0)
+        if quick and signals.speed_of_sound and not signals.coupling_speed and signals.delay != "auto":
+            return Scan(stated.scanner, grid, None)
+        own = grid.origin, grid.end
+        fields = (joined(fields[0], own), joined(fields[1], own)) if surrounds(recording.detectors) else (own, own)
+    if not quick:
+        refuse_noise(recording)
+    found = Calibration(recording, stated, fields, backend)
+    grid = chosen_grid(recording, found.sample or found.field, found.scanner)
+    if not placed:
         sides = " × ".join(map(str, grid.shape))
-        found.notes.append(f"The grid was chosen as {sides} nodes, {1e3 * grid.spacing.max():.3g} mm apart.")
-    return Scan(found.setup, grid, found.sample, tuple(found.notes), tuple(found.warnings))
+        found.notes.append(f"The grid was chosen as {sides} pixels, {1e3 * grid.spacing.max():.3g} mm apart.")
+    return Scan(found.scanner, grid, found.sample, tuple(found.notes), tuple(found.warnings), found.sparsity)
+
+
+def refuse_noise(recording: Recording) -> None:
+    if not recording.loudness.any():
+        raise InputError("The signals hold only noise. Check that the laser fired, and the variable and the frame.")
 
 
 def _backprojected(recording: Recording, scan: Scan, backend: Backend) -> Array:
-    fit = fit_on(recording, scan.grid, scan.setup, backend, blur=0.0)
+    fit = fit_on(recording, scan.grid, scan.scanner, backend, blur=0.0)
     images = fit.backproject(fit.data)
     images /= abs(images).max() + 1e-30
     # Absorbers stand out upward, which shows the polarity even where nothing was calibrated.
     return images * (1.0 if float((images * images * images).sum()) >= 0 else -1.0)
 
 
-def _probe(recording: Recording, grid: Grid) -> tuple[int, int] | None:
-    """The axis and the direction in which the detectors look, unless they surround the sample."""
-    toward = (grid.origin + grid.end) / 2 - recording.detectors.mean(axis=0)
-    axis = int(abs(toward).argmax())
-    return None if surrounds(recording.detectors) else (axis, 1 if toward[axis] > 0 else -1)
-
-
-def _outline(images: np.ndarray, probe: tuple[int, int] | None, notes: list[str]) -> np.ndarray | None:
-    try:
-        return find_tissue(images, probe)
-    except InputError:
-        notes.append("No outline stands out in the image, so all of it is taken as tissue. Give one with --mask.")
-        return None
+def _outline(images: np.ndarray, scan: Scan, warnings: list[str]) -> np.ndarray | None:
+    mask, doubt = find_outline(images, scan.grid, scan.scanner.detectors)
+    if mask is None:
+        doubt = "No outline stands out in the image, so all of it is taken as tissue"
+    elif scan.sample is not None and scan.sparsity.of_surroundings:
+        doubt = "An image of edges shows the sample's outline poorly"
+    elif scan.sample is not None and max(np.take(mask, [0, -1], axis).mean() for axis in range(mask.ndim)) > CUT_OFF:
+        doubt = "The sample's outline runs into the border of the field of view, which may cut it off"
+    if doubt:
+        warnings.append(f"{doubt}. Look at the mask, and give your own with --mask if it is wrong.")
+    return mask
 
 
 def form_frame(
@@ -91,21 +109,27 @@ def form_frame(
     recording, progress = clean(signals), progress or (lambda *_: None)
     progress("speed of sound", 0.0)
     scan = scan or _calibrated(recording, method == "backprojection", backend)
-    used = replace(scan, setup=replace(scan.setup, gains=scan.setup.gains * recording.usable))
-    notes, warnings = [*signals._notes, *recording.notes, *scan.notes], [*recording.warnings, *scan.warnings]
-    probe, traces = _probe(recording, scan.grid), {}
+    used = replace(scan, scanner=scan.scanner.having(Gains(scan.scanner.gains * recording.usable)))
+    notes, warnings = (
+        [*signals._notes, *recording.notes, *scan.notes],
+        [*signals._warnings, *recording.warnings, *scan.warnings],
+    )
+    probe, traces, fidelity = probe_direction(recording.detectors, scan.grid), {}, None
     if method == "backprojection":
         images = to_host(_backprojected(recording, used, backend))
     else:
-        grid = working_grid(recording, scan.grid, scan.sample, scan.setup.speed)[0]
-        fit, solution, last = model_based(recording, grid, used.setup, backend, scan.last, partial(progress, "image"))
+        grid = working_grid(recording, scan.grid, scan.sample, scan.scanner)
+        fit, solution, last = model_based(
+            recording, grid, used.scanner, backend, scan.sparsity, scan.last, partial(progress, "image")
+        )
         scan = replace(scan, last=last)
         images = to_host(resampled(solution.images, fit.band.grid, scan.grid)) * fit.band.unit
         parts = {"measured": fit.data[0], "unexplained": fit.data[0] - solution.predicted[0]}
         traces = {name: fit.band.in_time(spectra).astype(np.float32) for name, spectra in parts.items()}
         left = float(fit.unexplained(solution).max())
+        fidelity = fidelity_of(scan.scanner, scan.sparsity, left)
         notes.append(f"The image leaves {left:.1%} of the signals' energy unexplained.")
-        if left > MOST_UNEXPLAINED:
+        if left > MOST_UNEXPLAINED and not scan.sparsity.of_surroundings:
             warnings.append(
                 f"The image explains only {1 - left:.0%} of the signals. Check the detectors' positions and order, the "
                 "sampling rate and --delay, and that the grid holds the sample."
@@ -116,7 +140,7 @@ def form_frame(
     keys: dict[str, Any] = {name: value for name in KEYS if (value := getattr(signals, name, None)) is not None}
     # A backprojection has no inside to outline, and stays quick.
     if outlined := method == "model" and (signals.mask is None or validation.text_of(signals.mask) == "auto"):
-        keys["mask"] = _outline(images, probe, notes)
+        keys["mask"] = _outline(images, scan, warnings)
     elif validation.text_of(signals.mask):
         del keys["mask"]
     pressure = images.reshape(*signals.signals.shape[:2], *scan.grid.shape)
@@ -125,10 +149,10 @@ def form_frame(
         "pressure": pressure[0] if signals.wavelengths is None else pressure,
         "spacing": scan.grid.spacing / signals.metres,
         "origin": scan.grid.origin / signals.metres,
-        "speed_of_sound": scan.setup.speed,
+        "speed_of_sound": reported_speed(scan.scanner, signals.coupling_speed),
         "image_method": method,
     }
-    provenance = Provenance(tuple(notes), tuple(warnings), traces, outlined)
+    provenance = Provenance(tuple(notes), tuple(warnings), traces, outlined, fidelity)
     return Measurement(**keys, _files=signals._files, _provenance=provenance), scan
 
 

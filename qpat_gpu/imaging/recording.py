@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qpat_gpu.acoustics.grid import Grid
-from qpat_gpu.acoustics.operator import Window
+from qpat_gpu.scanner.arrays import facing_axis
+from qpat_gpu.scanner.grid import Grid
+from qpat_gpu.scanner.operator import Window
 from qpat_gpu.errors import InputError
 from qpat_gpu.signals import FEWEST_SAMPLES, Signals
 
 TRIGGER_SECONDS = 2e-6  # within which the laser's electrical pick-up lies
+AT_ONCE = 0.4e-6  # after the pulse, and after the spike's own last swing
+STRETCHES = 16  # of the record
+CHANCE = 6.0  # standard deviations
+Range = tuple[float, float]
 SPIKE = 10.0  # times the usual level
 ODD_CHANNEL = 8.0  # a level this many times above or below the usual one is no sound
 MOST_CLIPPED = 0.25  # of the channels can be left out for it
@@ -36,45 +42,82 @@ class Recording:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
-    def response(self, frequencies: np.ndarray) -> np.ndarray:
-        signals = self.signals
-        if signals.detector_response is not None:
-            return np.interp(frequencies, *signals.detector_response) / signals.detector_response[1].max()
-        if signals.impulse_response is None:
-            return np.ones(len(frequencies))
-        # Padded, the spectrum is smooth enough to interpolate.
-        pulse, count = signals.impulse_response, 8 * len(signals.impulse_response)
-        spectrum = np.fft.rfft(np.roll(np.pad(pulse, (0, count - len(pulse))), -(len(pulse) // 2)))
-        return np.interp(frequencies, np.fft.rfftfreq(count, 1 / signals.sampling_rate), spectrum) / abs(spectrum).max()
-
-    def window(self, grid: Grid, speeds: tuple[float, float], highest_frequency: float) -> Window:
-        """The samples in which `grid` is heard at any speed in this range, as far as the record has them."""
+    def window(self, grid: Grid, speeds: Range, delays: Range, highest_frequency: float) -> Window:
+        """The samples in which `grid` is heard at any speed and delay in these ranges, as far as the record has them."""
         from scipy.fft import next_fast_len
 
-        rate, delay, total = self.signals.sampling_rate, self.signals.delay or 0.0, self.samples.shape[-1]
+        rate, total = self.signals.sampling_rate, self.samples.shape[-1]
         nearest, farthest = grid.distances(self.detectors)
         margin = WINDOW_MARGIN + 2 * grid.spacing.max()
-        first = np.maximum(((nearest - margin) / max(speeds) - delay) * rate, self.first_sample)
-        last = np.minimum(((farthest + margin) / min(speeds) - delay) * rate, total)
+        first = np.maximum(((nearest - margin) / max(speeds) - max(delays)) * rate, self.first_sample)
+        last = np.minimum(((farthest + margin) / min(speeds) - min(delays)) * rate, total)
         if np.median(last - first) < FEWEST_SAMPLES / 2:
             unit, metres = self.signals.length_unit, self.signals.metres
             raise InputError(
                 f"No signal reaches the grid: it lies {nearest.min() / metres:.3g} to {farthest.max() / metres:.3g} "
-                f"{unit} from the detectors, and the record covers {delay * speeds[0] / metres:.3g} to "
-                f"{(delay + total / rate) * speeds[1] / metres:.3g} {unit}. Check --origin, --spacing, --length-unit "
-                "and --sampling-rate."
+                f"{unit} from the detectors, and the record covers {delays[0] * speeds[0] / metres:.3g} to "
+                f"{(delays[1] + total / rate) * speeds[1] / metres:.3g} {unit}. Check the detectors' radius, --origin, "
+                "--spacing, --length-unit and --sampling-rate."
             )
         length = min(next_fast_len(int((last - first).max()) + 1, real=True), total - self.first_sample)
         starts = ((first + last - length) / 2).astype(int).clip(self.first_sample, total - length)
-        return Window(starts, length, rate, highest_frequency, delay)
+        return Window(starts, length, rate, highest_frequency)
+
+    @cached_property
+    def total(self) -> np.ndarray:
+        """The sum of the images' signals, which share their set-up: (1, detectors, samples)."""
+        return self.samples.sum(axis=0, keepdims=True)
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies, and the signals' root mean square at each."""
+        from scipy import fft, ndimage
+
+        traces = self.total[0, self.usable, self.first_sample :][:: 1 + len(self.usable) // 128]
+        count = traces.shape[1]
+        taper = np.minimum(np.minimum(np.arange(count), np.arange(count)[::-1]) / (0.03 * count), 1)
+        power = (abs(fft.rfft(traces * taper.astype(np.float32))).astype(float) ** 2).mean(axis=0)
+        return fft.rfftfreq(count, 1 / self.signals.sampling_rate), ndimage.gaussian_filter1d(power, count / 200) ** 0.5
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Each image's deviation per sample, from the quietest stretches of the record."""
+        traces = self.samples[:, self.usable, self.first_sample :][:, :: 1 + len(self.usable) // 64]
+        length = traces.shape[-1] // STRETCHES
+        stretches = traces[..., : STRETCHES * length].reshape(*traces.shape[:2], STRETCHES, length)
+        return np.quantile(np.median(np.diff(stretches).std(axis=-1), axis=1), 0.15, axis=-1) / np.sqrt(2)
+
+    @cached_property
+    def loudness(self) -> np.ndarray:
+        """Each image's sound as a root mean square, and 0 if it has only noise.
+
+        Sound comes and goes, and neighbouring channels hear the same. Noise is steady, and each channel's own.
+        """
+        from scipy import ndimage
+
+        traces = self.samples[:, self.usable, self.first_sample :]
+        traces = traces - ndimage.uniform_filter1d(traces, max(traces.shape[-1] // STRETCHES, 2))
+        powers = np.einsum("ids,ids->is", traces, traces, dtype=float) / traces.shape[1]
+        powers = ndimage.uniform_filter1d(powers, max(traces.shape[-1] // STRETCHES, 2))
+        mean, quiet = powers.mean(axis=1), np.quantile(powers, 0.15, axis=1)
+        shared = np.einsum("ids,ids->i", traces[:, 1:], traces[:, :-1], dtype=float) / traces[0].size
+        chance = CHANCE / np.sqrt(traces[0].size / STRETCHES)
+        heard = (powers.max(axis=1) > (1 + 2 * chance) * quiet) | (abs(shared) > chance * mean)
+        return np.sqrt(np.maximum(mean - quiet, abs(shared))) * heard
 
 
-def _first_clean_sample(changes: np.ndarray, signals: Signals) -> int:
-    """A spike at the very start, in most channels at once, is electrical: sound needs time to arrive."""
-    early = int(np.clip((TRIGGER_SECONDS - (signals.delay or 0)) * signals.sampling_rate, 0, changes.shape[-1] // 4))
-    usual = np.median(changes[:, early :: 1 + changes.shape[-1] // 64])
+def _first_clean_sample(changes: np.ndarray, signals: Signals) -> tuple[int, bool]:
+    """After the pulse and its spike, and whether there is one. Sound needs time to arrive, and a spike does not."""
+    rate = signals.sampling_rate
+    pulse, count = max(round(-signals.start * rate), 0), changes.shape[-1]
+    early = int(np.clip((TRIGGER_SECONDS - signals.start) * rate, 0, pulse + (count - pulse) // 4))
+    usual = np.median(changes[:, early :: 1 + count // 64])
     spiking: Any = np.flatnonzero(np.median(changes[:, :early], axis=0) > SPIKE * usual) if early and usual else []
-    return int(spiking[-1]) + 4 if len(spiking) else 0
+    if len(spiking) and facing_axis(signals.detectors) is not None:
+        # Skin can lie this close to a flat probe, and reaches all its channels at once too.
+        gaps = np.diff(spiking, prepend=-signals.start * rate) > AT_ONCE * rate
+        spiking = spiking[: gaps.argmax()] if gaps.any() else spiking
+    return (max(int(spiking[-1]) + 4, pulse), True) if len(spiking) else (pulse, False)
 
 
 def _clipped(raw: np.ndarray) -> np.ndarray:
@@ -92,11 +135,13 @@ def _clipped(raw: np.ndarray) -> np.ndarray:
 
 def clean(signals: Signals) -> Recording:
     raw = signals.signals.reshape(-1, *signals.signals.shape[2:])
+    if signals.channel_order is not None:
+        raw = raw[:, np.argsort(signals.channel_order)]
     samples, notes, warnings = raw.astype(np.float32), [], []
     finite = np.isfinite(samples.sum(axis=(0, 2)))
     samples[:, ~finite] = 0
-    first = _first_clean_sample(np.abs(np.diff(samples[0])), signals)
-    if first:
+    first, spike = _first_clean_sample(np.abs(np.diff(samples[0])), signals)
+    if spike:
         notes.append(f"The first {first} samples hold the trigger's spike, and were left out.")
     samples -= samples[..., first:].mean(axis=2, keepdims=True)
     level = np.sqrt(np.einsum("ids,ids->d", samples[..., first:], samples[..., first:]))

@@ -20,7 +20,7 @@ from qpat_gpu.settings import refuse_unknown
 from qpat_gpu.signals import SIGNAL_KEYS, Signals
 
 INPUT_KEYS = tuple(dict.fromkeys(KEYS[1:] + SIGNAL_KEYS[1:]))
-FILE_KEYS = (*MAPS, "detectors", "detector_response", "impulse_response")
+FILE_KEYS = (*MAPS, "detectors", "detector_response", "impulse_response", "channel_order")
 _log = logging.getLogger("qpat_gpu")
 
 
@@ -96,7 +96,9 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any]) ->
     missing = {flag: why for reading in readings for flag, why in reading.missing.items()}
     warnings = list(dict.fromkeys(warning for reading in readings for warning in reading.warnings))
     first = readings[0]
-    return Reading(values, f"{first.layout}. {layout}", first.frames, list(notes), missing, first.time, warnings)
+    return Reading(
+        values, f"{first.layout}. {layout}", first.frames, list(notes), missing, first.time, warnings, first.fidelity
+    )
 
 
 def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want: str | None = None) -> Reading:
@@ -126,7 +128,7 @@ def scan_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measurement | Sig
     reading.require_complete()
     values = {key: value for key, value in reading.values.items() if value is not None}
     if "signals" in values:
-        return Signals(**values, _files=files, _notes=tuple(reading.notes))
+        return Signals(**values, _files=files, _notes=tuple(reading.notes), _warnings=tuple(reading.warnings))
     count, _, *sides = values["pressure"].shape
     grid = [n for n in sides if n > 1]
     if count > 1 and "wavelengths" not in values:
@@ -147,7 +149,8 @@ def scan_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measurement | Sig
         # Other programs use these names too, for other things.
         if np.size(values.get(key, np.empty(size))) not in (size, *([1] if key == "pulse_energy" else [])):
             reading.notes.append(f"The {key} is not used: it has {np.size(values.pop(key))} values, not {size}.")
-    return Measurement(**values, _files=files, _provenance=Provenance(tuple(reading.notes), tuple(reading.warnings)))
+    provenance = Provenance(tuple(reading.notes), tuple(reading.warnings), fidelity=reading.fidelity)
+    return Measurement(**values, _files=files, _provenance=provenance)
 
 
 def _load(paths: tuple[Any, ...], selection: Selection, keys: dict[str, Any], want: str) -> Any:

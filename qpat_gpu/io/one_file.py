@@ -28,7 +28,7 @@ from qpat_gpu.io.signal_files import choose_signals, read_signals
 from qpat_gpu.io.source import Source, Variable
 from qpat_gpu.io.spacing import Spacing, named_spacing, spacing_from_vectors
 from qpat_gpu.io.stored import PROVENANCE, kind_of
-from qpat_gpu.measurement import KEYS
+from qpat_gpu.measurement import KEYS, Fidelity
 
 _DESCRIBING = tuple(key for key in KEYS if key not in ("pressure", "spacing", "length_unit"))
 
@@ -160,6 +160,7 @@ def _read_image(source: Source, path: Path, selection: Selection, given: dict[st
     if PROVENANCE in source.variables:
         told = json.loads(str(source.variables[PROVENANCE].read().astype(str).item()))
         reading.notes, reading.warnings = told["notes"] + reading.notes, told["warnings"]
+        reading.fidelity = Fidelity(**told["fidelity"]) if told.get("fidelity") else None
     return reading
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import Variable
+from qpat_gpu.measurement import Fidelity
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Reading:
     missing: dict[str, str] = field(default_factory=dict)
     time: float | None = None  # in seconds since the first frame
     warnings: list[str] = field(default_factory=list)
+    fidelity: Fidelity | None = None
 
     def require_complete(self) -> None:
         if self.missing:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu import validation
-from qpat_gpu.acoustics.arrays import named_scanner
+from qpat_gpu.scanner.presets import named_scanner
 from qpat_gpu.errors import InputError
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import AXIS_NAMES, checked_axes, in_standard_order
@@ -51,7 +51,7 @@ def _inferred_axes(signals: Variable, values: dict[str, Any]) -> str:
     words = validation.text_of(detectors)
     scanner = named_scanner(words) if words else None
     count = (
-        scanner.detectors if scanner else None if words or detectors is None else max(np.shape(detectors), default=0)
+        scanner["elements"] if scanner else None if words or detectors is None else max(np.shape(detectors), default=0)
     )
     standard = keys.plain(signals.name) == "signals"
     first, second = sorted(np.argsort(shape, kind="stable")[-2:].tolist())
@@ -98,6 +98,6 @@ def read_signals(source: Source, signals: Variable, selection: Selection, given:
     words = validation.text_of(values.get("detectors"))
     if values.get("detectors") is None:
         reading.missing["--detectors FILE|SCANNER|SHAPE"] = "The detectors' positions are not in the file"
-    if values.get("sampling_rate") is None and not (words and getattr(named_scanner(words), "sampling_rate", None)):
+    if values.get("sampling_rate") is None and not (words and "sampling_rate" in (named_scanner(words) or {})):
         reading.missing["--sampling-rate HZ"] = "The sampling rate is not in the file"
     return reading

@@ -62,5 +62,7 @@ def save_measurement(measurement: Measurement | Signals, path: str | PathLike[st
         write_arrays(Path(path), stamped("signals", arrays))
         return
     if measurement.image_method is not None:
-        arrays[PROVENANCE] = json.dumps({"notes": measurement.notes, "warnings": measurement._provenance.warnings})
+        told = measurement._provenance
+        fidelity = told.fidelity and told.fidelity._asdict()
+        arrays[PROVENANCE] = json.dumps({"notes": told.notes, "warnings": told.warnings, "fidelity": fidelity})
     write_arrays(Path(path), stamped("measurement", arrays))

@@ -63,12 +63,12 @@ def _approach(image: np.ndarray, bright: np.ndarray, axis: int, direction: int) 
     return Approach(axis, direction, steps, inside & ~steps, float(peak[steps].sum()))
 
 
-def _best_path(scores: np.ndarray) -> np.ndarray:
+def best_path(scores: np.ndarray, bend_cost: float = BEND_COST) -> np.ndarray:
     """For scores (lines, depths, ...), the depth in each line of the unbroken path with the highest sum."""
     from scipy import ndimage
 
     shifts = np.arange(-STEP_NODES, STEP_NODES + 1).reshape(-1, *[1] * (scores.ndim - 2))
-    totals, costs = scores.copy(), BEND_COST * shifts**2
+    totals, costs = scores.copy(), bend_cost * shifts**2
     for line in range(1, len(scores)):
         totals[line] += ndimage.grey_dilation(totals[line - 1], structure=-costs, mode="nearest")
     path = [totals[-1].argmax(axis=0)]
@@ -93,7 +93,7 @@ def _below_skin(image: np.ndarray, axis: int, direction: int) -> np.ndarray:
         np.roll(ahead, STEP_NODES + 1, 0) * (counts > STEP_NODES),
     )
     steps = np.log((ahead + floor) / (behind + floor)) * (counts > 0)
-    path = _best_path(np.moveaxis(steps, 0, 1))
+    path = best_path(np.moveaxis(steps, 0, 1))
     if np.median(np.take_along_axis(steps, path[None], 0)) < np.log(SURFACE_CONTRAST):
         return np.ones(image.shape, bool)
     near = (path + counts[: 2 * STEP_NODES] - STEP_NODES).clip(0, len(values) - 1)
@@ -136,17 +136,12 @@ def _enclosed(image: np.ndarray, smooth: np.ndarray, bright: np.ndarray) -> np.n
     return _large_pieces(ndimage.binary_fill_holes(np.where(rim, image > height / 2, mask)))
 
 
-def find_tissue(images: np.ndarray, probe: tuple[int, int] | None = None) -> np.ndarray:
-    """The tissue's mask in `images`, of shape (count, *grid): a sample in water, a limb under a probe, or all of it.
-
-    `probe` is the axis and the direction (+1 or -1) in which a handheld probe looks, if that is known.
-    """
+def find_tissue(images: np.ndarray) -> np.ndarray:
+    """The tissue's mask in `images`, of shape (count, *grid): a sample in water, a limb under a probe, or all of it."""
     from scipy import ndimage
 
     images = np.nan_to_num(images.astype(np.float32), posinf=0, neginf=0)
     image = np.maximum(sum(one / (np.abs(one).max() or 1) for one in images), 0)
-    if probe is not None:
-        return _below_skin(image, *probe)
     smooth = ndimage.median_filter(image, 3)
     level = np.log(np.maximum(smooth, 1e-3 * smooth.max() + 1e-30))
     threshold = np.exp(_otsu(level))

@@ -7,6 +7,7 @@ that is stated is off by up to 8%, as a table's would be. Lengths are in cm.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from qpat_gpu.phantoms.layered import WAVELENGTHS, tissue_optics
 from qpat_gpu.phantoms.shapes import Medium, Phantom, Points, Region, ellipsoid, paint
 
 SPACING, SKIN = 0.02, 0.013
-RING, ARC = "ring,radius=4,angle=270", "arc,radius=4,angle=145"
 ORGANS = ("left kidney", "right kidney", "spleen", "gut", "artery", "vein")
 
 
@@ -71,9 +71,8 @@ def rods(rng: np.random.Generator) -> Phantom:
     shapes = [ellipsoid((z.real, z.imag), [rng.uniform(0.12, 0.22)] * 2) for z in places]
     bulk, *dyes = ((mu, 1 / (3 * (mu + scattering))) for mu in absorption * np.r_[1, rng.uniform(3, 12, 3)])
     medium, body = _textured(rng, bulk, list(zip(shapes, dyes)), 0.0), ellipsoid((0, 0), [rng.uniform(1.1, 1.25)] * 2)
-    return _phantom(
-        rng, medium, bulk, shapes, half_sides=(1.4, 1.4), lights=_uneven_ring(rng), tissue=body, detectors=RING
-    )
+    fields = {"lights": _uneven_ring(rng), "tissue": body, "specimen": "phantom"}
+    return _phantom(rng, medium, bulk, shapes, half_sides=(1.4, 1.4), detectors="ring", **fields)
 
 
 def mouse(rng: np.random.Generator, breathing_oxygen: float = 0.0) -> Phantom:
@@ -93,10 +92,10 @@ def mouse(rng: np.random.Generator, breathing_oxygen: float = 0.0) -> Phantom:
     skin = (lambda p: ~inner(p)), tissue_optics(0.02, muscle, 14, water=0.5, melanin=rng.uniform(0.001, 0.004))
     medium = _textured(rng, bulk, [*zip(shapes, organs), spine, skin], 0.1)
     fields = {"lights": _uneven_ring(rng), "tissue": body, "extras": _blood(shapes, saturations.tolist(), muscle)}
-    return _phantom(rng, medium, bulk, shapes, half_sides=(1.3, 1.2), detectors=RING, **fields)
+    return _phantom(rng, medium, bulk, shapes, half_sides=(1.3, 1.2), detectors="ring", specimen="mouse", **fields)
 
 
-def forearm(rng: np.random.Generator) -> Phantom:
+def forearm(rng: np.random.Generator, probe: str = "arc") -> Phantom:
     """Pigmented skin, fat, muscle and four vessels under a handheld probe. The image is a crop of the limb."""
     bend, tilt, middle, muscle = rng.uniform((0.02, -0.04, -0.2, 0.6), (0.06, 0.04, 0.2, 0.75))
 
@@ -120,7 +119,14 @@ def forearm(rng: np.random.Generator) -> Phantom:
         return (np.exp(-(((points[0] - middle) / 1.3) ** 2)) * ~below(0.05)(points))[None]
 
     fields = {"lights": lights, "tissue": below(0), "extras": _blood(shapes, saturations.tolist(), muscle)}
-    return _phantom(rng, medium, bulk, shapes, half_sides=(2.0, 1.3), crop=(1.4, 1.3), detectors=ARC, **fields)
+    return _phantom(
+        rng, medium, bulk, shapes, half_sides=(2.0, 1.3), crop=(1.4, 1.3), detectors=probe, specimen="limb", **fields
+    )
 
 
-ANATOMIES = {"rods": rods, "mouse": mouse, "forearm": forearm}
+ANATOMIES: dict[str, Callable[[np.random.Generator], Phantom]] = {
+    "rods": rods,
+    "mouse": mouse,
+    "forearm": forearm,
+    "forearm-linear": partial(forearm, probe="line"),
+}

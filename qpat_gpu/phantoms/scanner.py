@@ -6,49 +6,65 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.acoustics.arrays import positions_in_words
-from qpat_gpu.acoustics.grid import Grid
-from qpat_gpu.acoustics.operator import AcousticOperator, Window
-from qpat_gpu.backend import Backend, to_host
+from qpat_gpu.phantoms.sound import Body, Probe, listen
+from qpat_gpu.scanner.presets import positions_in_words
 
 DETECTORS, SAMPLING_RATE, NOISE = 256, 40e6, 0.01  # the noise is a share of the signals' root mean square
-CENTRE_FREQUENCY = 4e6
+HEAVY_WATER = 1397.0  # m/s
+LINE_CENTRE, LINE_BANDWIDTH = 5e6, 0.8
 
 
-def _detectors(words: str | None, grid: Grid) -> np.ndarray:
-    """In metres. By default a ring round a slice, or a sphere round a volume."""
-    radius = 1.5 * float(np.linalg.norm(grid.end))
-    if len(grid.shape) == 2:
-        return positions_in_words(words or f"ring,radius={100 * radius}", DETECTORS, 0.01) / 100
+def _broadband(frequencies: np.ndarray) -> np.ndarray:
+    return np.exp(-(((frequencies - 4e6) / 4.8e6) ** 2))
+
+
+def _ringing(frequencies: np.ndarray) -> np.ndarray:
+    """A Butterworth band-pass, a little off its data sheet."""
+    ratio = frequencies / (0.96 * LINE_CENTRE) + 1e-9
+    detuned = 1j * (ratio - 1 / ratio) / (0.76 * LINE_BANDWIDTH)
+    return 1 / (1 + np.sqrt(2) * detuned + detuned**2)
+
+
+def _probe(kind: str | None, axes: list[np.ndarray]) -> Probe:
+    """A ring, an arc or a line of real elements. By default, points on a ring round a slice or a sphere round a volume."""
+    if kind == "line":
+        detectors = positions_in_words("line,pitch=0.028", 128, 0.01) + [0, axes[1][0] - 0.4]
+        return Probe(detectors, 22e6, _ringing, np.tile([0.0, 1.0], (128, 1)), 0.025, 0.6, 2.0, 1.3)
+    if kind:
+        detectors = positions_in_words(f"arc,radius=4,angle={270 if kind == 'ring' else 135}", DETECTORS, 0.01)
+        sizes = (0.06, 1.4, 3.8) if kind == "ring" else (0.03, 1.2, 4.0)
+        return Probe(detectors, SAMPLING_RATE, _broadband, -detectors / 4, *sizes, 4.0)
+    radius = 1.5 * float(np.linalg.norm([axis[-1] for axis in axes]))
+    if len(axes) == 2:
+        return Probe(positions_in_words(f"ring,radius={radius}", DETECTORS, 0.01), SAMPLING_RATE, _broadband)
     heights = np.linspace(-1, 1, 4 * DETECTORS + 2)[1:-1]
     around = np.sqrt(1 - heights**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(len(heights)))
-    return radius * np.stack([around.real, around.imag, heights], axis=1)
+    return Probe(radius * np.stack([around.real, around.imag, heights], axis=1), SAMPLING_RATE, _broadband)
 
 
 def record(
-    pressure: np.ndarray, grid: Grid, words: str | None, speed: float, backend: Backend, rng: np.random.Generator
-) -> dict[str, Any]:
-    """The keys of `Signals` in cm, for `pressure` (..., *grid)."""
-    detectors = _detectors(words, grid)
-    length = 64 * int(grid.distances(detectors)[1].max() / speed * SAMPLING_RATE / 64 + 3)
-    window = Window(np.zeros(len(detectors), int), length, SAMPLING_RATE, speed / (2 * grid.spacing.max()))
-    table = np.linspace(0, SAMPLING_RATE / 2, 101)
-    response = np.exp(-(((table - CENTRE_FREQUENCY) / (1.2 * CENTRE_FREQUENCY)) ** 2))
-    # The grid's own limit must not ring.
-    share = window.frequencies / window.frequencies[-1]
-    heard = np.interp(window.frequencies, table, response) * np.sin(np.pi / 2 * np.minimum(4 * (1 - share), 1))
-    with backend.activated():
-        images = backend.xp.asarray(pressure.reshape(-1, grid.size).astype(np.float32))
-        signals = np.fft.irfft(
-            to_host(AcousticOperator(grid, detectors, window, speed, backend, response=heard)(images)), length
-        )
+    layers: np.ndarray,
+    deviations: tuple[float, ...],
+    axes: list[np.ndarray],
+    tissue: np.ndarray | None,
+    kind: str | None,
+    rng: np.random.Generator,
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The keys of `Signals` in cm, and the true speeds. The first four arguments are those of a `Body`."""
+    probe, outside = _probe(kind, axes), HEAVY_WATER if kind == "arc" else rng.uniform(1480, 1520)
+    inside = rng.uniform(1530, 1570) if kind else outside
+    signals = listen(Body(layers, deviations, axes, tissue if kind else None, inside, outside), probe)
     signals = signals / signals.std() + NOISE * rng.standard_normal(signals.shape)
-    return {
-        "signals": signals.astype(np.float32).reshape(*pressure.shape[: -len(grid.shape)], *signals.shape[1:]),
-        "detectors": 100 * detectors,
-        "sampling_rate": SAMPLING_RATE,
-        "detector_response": np.stack([table, response]),
-    }
+    table = np.linspace(0, SAMPLING_RATE / 2, 101)
+    keys = {"signals": signals.astype(np.float32), "detectors": probe.detectors, "sampling_rate": probe.sampling_rate}
+    if kind == "line":
+        keys |= {"centre_frequency": LINE_CENTRE, "bandwidth": LINE_BANDWIDTH}
+    else:
+        keys |= {"detector_response": np.stack([table, _broadband(table)])}
+    if kind:
+        keys |= {"element_width": probe.width, "element_height": probe.height, "elevation_focus": probe.focus}
+    keys |= {"coupling_speed": outside} if kind == "arc" else {}
+    return keys, {"speed_of_sound": np.array(inside), "coupling_speed": np.array(outside)}
 
 
 def worn(signals: np.ndarray, rng: np.random.Generator) -> np.ndarray:

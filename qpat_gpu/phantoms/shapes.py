@@ -69,8 +69,9 @@ class Phantom:
     """The scanner's point spread in nodes. It blurs the images and the truth alike."""
     extras: dict[str, Region] = field(default_factory=dict)
     """Further true maps, such as the oxygen saturation."""
+    specimen: str | None = None
     lifelike: bool = False
     """A node holds the mean over its cell, and the measurement states neither the light nor how it enters."""
     crop: tuple[float, ...] | None = None
     """The half sides of the part that is imaged."""
-    detectors: str | None = None
+    detectors: str | None = None  # "ring", "arc" or "line"; by default ideal points all round

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu import validation
-from qpat_gpu.acoustics.grid import Grid
 from qpat_gpu.backend import get_backend
 from qpat_gpu.errors import InputError
 from qpat_gpu.fluence import solve_bytes_per_node, solve_fluence
@@ -19,6 +18,7 @@ from qpat_gpu.phantoms.scanner import hazy, record, worn
 from qpat_gpu.phantoms.shapes import Phantom
 from qpat_gpu.signals import Signals
 
+WIDENING = 2.2
 _OPTICS = ("boundary", "refractive_index", "collimated", "transverse_decay")
 
 
@@ -106,10 +106,9 @@ def simulate(
         ...,
         *(slice(margin * step, (count - margin) * step + 1, step) for margin, count in zip(margins, counts)),
     )
-    images = [
-        mu * _fluence(phantom.known.get("beam_height"), mu, d, lights, sides / counts / step, **optics)
-        for mu, d in zip(absorption.reshape(-1, *points[0].shape), diffusion.reshape(-1, *points[0].shape))
-    ]
+    media = list(zip(absorption.reshape(-1, *points[0].shape), diffusion.reshape(-1, *points[0].shape)))
+    height = phantom.known.get("beam_height")
+    images = [mu * _fluence(height, mu, d, lights, sides / counts / step, **optics) for mu, d in media]
     fine = np.stack(images) if absorption.ndim > ndim else images[0]
 
     def imaged(values: np.ndarray) -> np.ndarray:
@@ -140,13 +139,19 @@ def simulate(
     measurement = Measurement(hazy(pressure, ndim, rng) if flawed else pressure, **known)
     if not signals:
         return Simulation(measurement, truth)
-    metres, speed = validation.CENTIMETRES[measurement.length_unit] / 100, rng.uniform(1480, 1560)
-    grid = Grid(points[0].shape, metres * sides / counts / step, -metres * sides / 2)
-    recorded = record(fine, grid, phantom.detectors, speed, get_backend(backend, device), rng)
-    recorded |= {"signals": worn(recorded["signals"], rng), "speed_guess": speed + 15} if flawed else {}
+    centimetres, layers = validation.CENTIMETRES[measurement.length_unit], fine.reshape(-1, 1, *points[0].shape)
+    deviations: tuple[float, ...] = (0.0,)
+    if phantom.detectors:
+        # The beam widens with depth. Two Gaussians give the slice its own pressure, and the body its whole energy.
+        whole = np.stack([mu * _fluence(None, mu, d, lights, sides / counts / step, **optics) for mu, d in media])
+        wide = (whole.reshape(layers.shape) - layers) / (WIDENING - 1)
+        deviation = centimetres * phantom.known["beam_height"] / 2.355
+        layers, deviations = np.concatenate([layers - wide, wide], axis=1), (deviation, WIDENING * deviation)
+    recorded, speeds = record(layers, deviations, [centimetres * axis for axis in axes], tissue, phantom.detectors, rng)
+    heard = recorded["signals"].reshape(*fine.shape[:-ndim], *recorded["signals"].shape[1:])
+    recorded |= {"signals": worn(heard, rng) if flawed else heard, "detectors": recorded["detectors"] / centimetres}
+    recorded |= {"speed_guess": speeds["speed_of_sound"] + 15} if flawed else {}
     recorded |= {"grid": measurement.grid, "origin": sides * (margins / counts - 0.5), "calibrated": False}
-    recorded |= {
-        "detectors": recorded["detectors"] / (100 * metres),
-        "mask": None if phantom.lifelike else known["mask"],
-    }
-    return Simulation(measurement, truth | {"speed_of_sound": np.array(speed)}, Signals(**known | recorded))
+    if phantom.lifelike:
+        recorded |= {"mask": None, "pulse_energy": np.ones(len(media)), "specimen": phantom.specimen}
+    return Simulation(measurement, truth | speeds, Signals(**known | recorded))

@@ -149,8 +149,8 @@ class KernelTrial:
         """Three detectors, one inside the grid, whose bins miss some nodes: the kernels' arguments, and the paths."""
         shape, bins = (1, *self._shape)[-3:], 24
         steps = (self._random(3) * 8 / np.array(shape)).astype(self._dtype)
-        scales = np.r_[12, 12, 12, 4, [0.2] * 3, [0.02] * 6]
-        paths = ((self._random(3, 13) - 0.5) * scales).astype(self._dtype)
+        scales = np.r_[12, 12, 12, 4, [0.2] * 3, [0.02] * 6, [2] * 4]
+        paths = ((self._random(3, 17) - 0.5) * scales).astype(self._dtype)
         paths[0, :3], paths[:, 3] = steps * shape / 2.3, paths[:, 3] + [5.5, 6.5, 9.5]
         long = self._rows % 2 == 1
         places, weights = reference.arrivals(shape, paths.astype(float), steps.astype(float), long, bins)

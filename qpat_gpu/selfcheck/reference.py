@@ -57,8 +57,10 @@ def arrivals(
     """The two bins that each node reaches at each detector, and its weight in them: (detectors, 2, nodes)."""
     x, y, z = position = np.indices(shape).reshape(3, -1) * steps[:, None]
     distance = np.linalg.norm(position - paths[:, :3, None], axis=1)
-    time = distance + paths[:, 3:] @ np.stack([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
-    weight = ((time >= 0) & (time < bins - 1)) / np.maximum(distance, steps[2]) ** (0.5 if long else 1)
+    time = distance + paths[:, 3:13] @ np.stack([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
+    spread = np.maximum(distance, steps[2])
+    sensitivity = paths[:, 13:14] + ((position - paths[:, :3, None]) * paths[:, 14:, None]).sum(axis=1) / spread
+    weight = ((time >= 0) & (time < bins - 1)) * sensitivity / spread ** (0.5 if long else 1)
     before = np.floor(time).clip(0, bins - 2).astype(int)
     return np.stack([before, before + 1], 1), weight[:, None] * np.stack([before + 1 - time, time - before], 1)
 

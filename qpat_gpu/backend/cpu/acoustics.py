@@ -1,8 +1,9 @@
 """The projection of an image onto each detector's bins of travel time, and its exact transpose, on the CPU.
 
 Lengths are in bins. A row of `paths` holds a detector's position and the ten coefficients of a quadratic q, in the
-order 1, x, y, z, xx, yy, zz, xy, xz, yz. A node at distance r arrives at r + q(node), is shared between the two bins
-there, and counts 1 / r, or 1 / sqrt(r) if `long`. Grids have three axes; a 2D grid's first has length 1.
+order 1, x, y, z, xx, yy, zz, xy, xz, yz; then a and the vector n of its sensitivity a + n . (direction to the node).
+A node at distance r arrives at r + q(node), is shared between the two bins there, and counts that sensitivity over r,
+or over sqrt(r) if `long`. Grids have three axes; a 2D grid's first has length 1.
 """
 
 from __future__ import annotations
@@ -40,11 +41,10 @@ def _trace(
         at[k] = uint32(whole)
         shares[k] = (distance if distance > nearest else nearest) if heard else real(np.inf)
         shares[count + k] = arrival - real(whole)
-    if long:
-        for k in range(count):
-            shares[k] = np.sqrt(shares[k])
+    even, ahead, along = path[13], (x - path[0]) * path[14] + (y - path[1]) * path[15], path[16]
     for k in range(count):
-        weight = real(1) / shares[k]
+        inverse = real(1) / shares[k]
+        weight = (even + (ahead + (z[k] - depth) * along) * inverse) * (np.sqrt(inverse) if long else inverse)
         later = weight * shares[count + k]
         shares[k], shares[count + k] = weight - later, later
 

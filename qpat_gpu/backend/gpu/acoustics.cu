@@ -1,12 +1,12 @@
 // The projection onto bins of travel time, and its transpose; see cpu/acoustics.py. Both gather, so neither needs an
 // atomic addition, and runs repeat exactly.
 
-#define PATH 13
+#define PATH 17
 
 // One detector's view of one line of nodes.
 template <typename T>
 struct Line {
-    T across, depth, constant, linear, square, step;
+    T across, depth, constant, linear, square, step, even, ahead, along;
 
     __device__ Line(const T* path, const T* steps, int i, int j) {
         const T x = i * steps[0], y = j * steps[1];
@@ -14,6 +14,7 @@ struct Line {
         constant = path[3] + x * (path[4] + x * path[7] + y * path[10]) + y * (path[5] + y * path[8]);
         linear = path[6] + x * path[11] + y * path[12];
         depth = path[2], square = path[9], step = steps[2];
+        even = path[13], ahead = (x - path[0]) * path[14] + (y - path[1]) * path[15], along = path[16];
     }
 
     __device__ T detour(T z) const { return constant + z * (linear + z * square); }
@@ -22,7 +23,8 @@ struct Line {
     __device__ T arrival(int k, int is_long, int bins, T& weight) const {
         const T z = k * step, distance = sqrt(across + (z - depth) * (z - depth)), time = distance + detour(z);
         const T spread = distance > step ? distance : step;
-        weight = time >= 0 && time < bins - 1 ? 1 / (is_long ? sqrt(spread) : spread) : 0;
+        const T sensitivity = even + (ahead + (z - depth) * along) / spread;
+        weight = time >= 0 && time < bins - 1 ? sensitivity / (is_long ? sqrt(spread) : spread) : 0;
         return time;
     }
 };

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 from math import prod
 
 import numpy as np
@@ -44,3 +45,10 @@ class Grid:
         """From each point to the nearest and to the farthest place in the grid."""
         nearest = np.linalg.norm(points - points.clip(self.origin, self.end), axis=1)
         return nearest, np.linalg.norm(np.maximum(points - self.origin, self.end - points), axis=1)
+
+
+def quadratic_terms(points: np.ndarray) -> np.ndarray:
+    """1, x, y, z, xx, yy, zz, xy, xz, yz at each point, in the kernels' order. A slice has no x."""
+    columns = list(np.pad(points, ((0, 0), (3 - points.shape[1], 0))).T)
+    mixed = [first * second for first, second in combinations(columns, 2)]
+    return np.stack([np.ones(len(points)), *columns, *(column**2 for column in columns), *mixed], axis=1)

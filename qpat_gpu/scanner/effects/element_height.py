@@ -1,0 +1,46 @@
+"""A tall, focused element hears a slice that is thin at high frequencies and thick at low ones.
+
+The body runs on across the slice, as far as a Gaussian beam lights it. In Fresnel's approximation the sum over that
+beam has a closed form, and the mean over the element's face is taken point by point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from qpat_gpu.scanner.effects.base import Effect, Rays
+from qpat_gpu.scanner.grid import Grid
+
+FACE_POINTS = 48
+USUAL_SPEED = 1500.0
+
+
+@dataclass(frozen=True)
+class ElementHeight(Effect):
+    """In metres. The filter is 1 at the lowest frequencies, where the whole beam is heard."""
+
+    height: float
+    focus: float
+    distance: float  # of the sample
+    beam: float  # the deviation of the light across the slice
+
+    def bend(self, rays: Rays) -> Rays:
+        return rays._replace(long=True)
+
+    def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
+        number = 2 * np.pi * frequencies[:, None] / USUAL_SPEED
+        squares = (self.height / 2 * (np.arange(FACE_POINTS) + 0.5) / FACE_POINTS) ** 2
+        spreading = 1 + 1j * number * self.beam**2 / self.distance
+        phases = 0.5j * number * squares * (1 / self.focus - 1 / (self.distance * spreading))
+        return (np.exp(phases) / np.sqrt(spreading)).mean(axis=1)
+
+    def heard_deviation(self, wavelength: float) -> float:
+        """Of the slice that is heard at this wavelength of sound."""
+        return 0.4 * min(wavelength * self.distance / self.height, 2 * np.sqrt(wavelength * self.distance))
+
+    @classmethod
+    def example(cls, detectors: np.ndarray, grid: Grid) -> Self:
+        return cls(0.015, 0.037, 0.04, 0.004)
