@@ -30,7 +30,8 @@ LENGTH_POWERS = dict(zip(BACKGROUNDS, (-1, 1, -1))) | {
     "origin": 1,
 }
 # Under a Gaussian beam of deviation s across the slice, its middle loses light at the rate 0.7 / s.
-DECAY_TIMES_HEIGHT = 0.7 * 2.355
+FULL_WIDTHS = 2.355  # deviations in a Gaussian's full width at half maximum
+DECAY_TIMES_HEIGHT = 0.7 * FULL_WIDTHS
 
 
 class Fidelity(NamedTuple):
@@ -40,6 +41,11 @@ class Fidelity(NamedTuple):
     lost_length: float = 0.0  # the image lacks what a Gaussian blur of this deviation would keep; 0 if nothing
     doubt: float = 0.0  # of the rest of its slow part, as a share
     all_round: bool = True  # the detectors surround the sample
+
+    @property
+    def hears_bulk(self) -> bool:
+        """If not, the image has only what stands out: edges, sheets and vessels."""
+        return not 0 < self.lost_length < 0.15
 
 
 @dataclass(frozen=True, eq=False)

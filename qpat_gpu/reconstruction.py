@@ -95,12 +95,12 @@ def reconstruct_frame(
         state = None
         if resume and checkpoint and checkpoint.exists():
             state, measurement = load_checkpoint(checkpoint, identity, measurement, method, settings, backend)
-        problem, saved = prepare(measurement, settings, backend), time.monotonic()
+        problem, saved = prepare(measurement, settings, backend, unmixing.dyes), time.monotonic()
         earlier = last.start_for(measurement, backend)
         try:
             for state in _states(method, problem, state, earlier):  # noqa: B020
                 if checkpoint and state.stop_reason is None and time.monotonic() - saved >= checkpoint_seconds:
-                    save_checkpoint(checkpoint, state, identity)
+                    save_checkpoint(checkpoint, state.complete(), identity)
                     saved = time.monotonic()
                 report(
                     state.iterations, state.stage, state.history["objective"][-1], _share_done(method, state, settings)
@@ -109,8 +109,10 @@ def reconstruct_frame(
             if state is None:
                 raise
             if checkpoint and state.stop_reason is None:
-                save_checkpoint(checkpoint, state, identity)
-            raise Interrupted(build_result(measurement, problem, method, state, unmixing, identity)) from None
+                save_checkpoint(checkpoint, state.complete(), identity)
+            raise Interrupted(
+                build_result(measurement, problem, method, state.complete(), unmixing, identity)
+            ) from None
         assert state is not None
         if series is not None:
             series.remember(measurement, state)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu import validation
-from qpat_gpu.scanner.arrays import lies_on_a_curve
-from qpat_gpu.scanner.presets import named_scanner, positions_in_words
 from qpat_gpu.errors import InputError
 from qpat_gpu.measurement import LENGTH_POWERS, SPECIMENS
+from qpat_gpu.scanner.arrays import lies_on_a_curve
+from qpat_gpu.scanner.presets import STATED_BY_SCANNER, named_scanner, positions_in_words
 
 ACOUSTIC_MODELS = ("slice", "long")
 ELEMENT_SIZES = ("element_width", "element_height", "elevation_focus")
@@ -154,8 +154,16 @@ class Signals:
             raise InputError("The detectors' positions are not known: give --detectors FILE, a scanner or a shape.")
         if words := validation.text_of(positions):
             scanner, positions = named_scanner(words), positions_in_words(words, count, self.metres)
-            if scanner and self.sampling_rate is None:
-                self._set(sampling_rate=scanner.get("sampling_rate"))
+            # A preset's other values are looked up by its positions, and the data may overrule them.
+            for name in STATED_BY_SCANNER[: None if words.lower().endswith(".toml") else 1] if scanner else ():
+                if scanner and getattr(self, name) is None:
+                    self._set(
+                        **{
+                            name: validation.in_unit(name, scanner.get(name), self.length_unit, 1)
+                            if name in ELEMENT_SIZES
+                            else scanner.get(name)
+                        }
+                    )
         positions = validation.real_array("detectors", positions).astype(float)
         positions = positions.T if positions.ndim == 2 and len(positions) in (2, 3) else positions
         if positions.ndim != 2 or positions.shape[1] not in (2, 3):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from qpat_gpu.backend import to_host
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import SLICE_THICKNESS, AcousticOperator, Window
-from qpat_gpu.backend import to_host
 
 SPEED, RATE = 1500.0, 40e6
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
-from qpat_gpu.scanner.presets import positions_in_words
 from qpat_gpu.cli.main import main
 from qpat_gpu.phantoms.errors import target_medians
+from qpat_gpu.scanner.presets import positions_in_words
 from tests.support import point_signals, recording, warned
 
 FLAT = np.stack(np.meshgrid(*[np.linspace(-0.8, 0.8, 16)] * 2, [0.0]), -1).reshape(-1, 3)

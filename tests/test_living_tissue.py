@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from qpat_gpu.tissue.auto.light import fluence
+from qpat_gpu.tissue.auto.light.fit import LightFit
+from qpat_gpu.tissue.auto.light.scene import build_scene
 from scipy import ndimage
 from scipy.signal import hilbert
 
@@ -11,9 +14,6 @@ import qpat_gpu as qpat
 from qpat_gpu.backend import to_host
 from qpat_gpu.phantoms.errors import region_errors
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
-from qpat_gpu.tissue.auto.light import fluence
-from qpat_gpu.tissue.auto.light.fit import LightFit
-from qpat_gpu.tissue.auto.light.scene import build_scene
 from qpat_gpu.tissue.model.noise import correlated_noise
 from qpat_gpu.tissue.model.problem import prepare
 from tests.support import errors, first_light, recording, scan, warned

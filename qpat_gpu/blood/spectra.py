@@ -10,8 +10,7 @@ import numpy as np
 
 HAEMOGLOBINS = ("oxyhaemoglobin", "deoxyhaemoglobin")
 OPTIONAL_CHROMOPHORES = ("water", "fat", "melanin")
-USUAL_AMOUNTS = {"water": (0.7, 0.15), "fat": (0.1, 0.2), "melanin": (0.0, 2e-5)}
-"""In soft tissue below the skin: the typical volume fraction, and its standard deviation."""
+REFERENCE_WAVELENGTH, SHORTEST_WAVELENGTH, LONGEST_WAVELENGTH = 800.0, 150.0, 3000.0  # nm
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,14 @@ import numpy as np
 
 from qpat_gpu import validation
 from qpat_gpu.backend import Array, array_module
-from qpat_gpu.blood.spectra import HAEMOGLOBINS, OPTIONAL_CHROMOPHORES, USUAL_AMOUNTS, Spectrum, built_in_spectrum
+from qpat_gpu.blood.spectra import HAEMOGLOBINS, OPTIONAL_CHROMOPHORES, SHORTEST_WAVELENGTH, Spectrum, built_in_spectrum
 from qpat_gpu.blood.unmixing import saturation, unmix
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.text import read_matrix
 
+TISSUE_SUBSTANCES = (*HAEMOGLOBINS, "water", "fat", "melanin")
 MOST_SUBSTANCES = 8
-SHORTEST_WAVELENGTH = 150.0
+WATER_SPREAD = 0.2  # of its share, from place to place
 # Beyond this, 1% of error in absorption is half the amount of a substance.
 WORST_CONDITION = 50.0
 
@@ -42,10 +43,9 @@ class Unmixing:
         self._names, self._rows = list(spectra), np.flatnonzero(covered).tolist()
         self._table = table[covered] * validation.CENTIMETRES[length_unit]
         self._wavelengths = wavelengths[covered]
-        self._water = (
-            np.nan_to_num(built_in_spectrum("water").at(self._wavelengths)) * validation.CENTIMETRES[length_unit]
-        )
-        self._water *= "water" not in spectra
+        self._unit = validation.CENTIMETRES[length_unit]
+        self.dyes = np.nan_to_num(table.T[[name not in TISSUE_SUBSTANCES for name in spectra]])
+        """(dyes, wavelengths), in 1/cm."""
         self.possible = len(set(wavelengths[covered])) >= len(spectra)
         if len(spectra) > MOST_SUBSTANCES:
             raise InputError(f"At most {MOST_SUBSTANCES} substances can be unmixed; name fewer with --chromophores.")
@@ -70,46 +70,53 @@ class Unmixing:
                 "Spread the wavelengths, or unmix fewer substances."
             )
 
-    def spectra(self, wet: bool) -> dict[str, list[float]]:
+    def _unnamed(self, name: str) -> np.ndarray:
+        """A substance's spectrum, or zeros if it is among those that are unmixed."""
+        return np.nan_to_num(built_in_spectrum(name).at(self._wavelengths)) * self._unit * (name not in self._names)
+
+    def _offset(self, usual: dict[str, float]) -> np.ndarray:
+        return sum((amount * self._unnamed(name) for name, amount in usual.items()), 0 * self._wavelengths)
+
+    def spectra(self, usual: dict[str, float]) -> dict[str, list[float]]:
         """What was fitted: each substance's absorption at the "wavelengths" in use, on top of an "offset"."""
-        offset = wet * USUAL_AMOUNTS["water"][0] * self._water
-        return dict(zip(self._names, self._table.T.tolist())) | {
-            "wavelengths": self._wavelengths.tolist(),
-            "offset": offset.tolist(),
-        }
+        fitted = {"wavelengths": self._wavelengths.tolist(), "offset": self._offset(usual).tolist()}
+        return dict(zip(self._names, self._table.T.tolist())) | fitted
 
     def _covered(self, maps: Array) -> Array:
         return array_module(maps).stack([maps[row] for row in self._rows])
 
-    def __call__(self, absorption: Array, wet: bool = False) -> dict[str, Array]:
+    def __call__(
+        self, absorption: Array, usual: dict[str, float] | None = None, tissue: Array = None, skin: Array = None
+    ) -> dict[str, Array]:
         """Maps by name, from (wavelengths, nodes). Amounts are volume fractions; haemoglobin's are of whole blood.
 
-        If `wet`, tissue has its usual share of water, unless water is among the substances.
+        `usual` gives the shares of water and fat in living `tissue`, and its `skin` may hold melanin. Such tissue holds
+        at most whole blood.
         """
         if not self.possible:
             return {}
-        usual = array_module(absorption).asarray(wet * USUAL_AMOUNTS["water"][0] * self._water[:, None])
-        amounts = unmix(self._table, self._covered(absorption) - usual)
-        derived = {
-            "total_haemoglobin": amounts[0] + amounts[1],
-            "oxygen_saturation": saturation(amounts[0], amounts[1]),
-        }
+        xp, absorption = array_module(absorption), self._covered(absorption)
+        if usual:
+            # They are no larger a share of dim tissue than of the usual, and nowhere more than half.
+            offset, level = xp.asarray(self._offset(usual)[:, None]), absorption.mean(axis=0)
+            shares = xp.minimum(level / (xp.median(level[tissue]) + 1e-300), 1)
+            absorption = absorption - offset * xp.minimum(shares, (absorption / (2 * offset + 1e-300)).min(axis=0))
+        amounts, melanin = unmix(self._table, absorption), self._unnamed("melanin")
+        if skin is not None and melanin.any() and len(set(self._wavelengths)) > len(self._names):
+            amounts[:, skin] = unmix(np.c_[self._table, melanin], absorption[:, skin])[:-1]
+        if usual:
+            amounts[:2] /= xp.maximum(amounts[0] + amounts[1], 1)
+        derived = {"total_haemoglobin": amounts[0] + amounts[1], "oxygen_saturation": saturation(*amounts[:2])}
         return dict(zip(self._names, amounts)) | derived
 
-    def saturation_spread(
-        self, absorption: Array, amounts: dict[str, Array], colour: Array, tilt: float, wet: bool
-    ) -> Array:
-        """The saturation's standard deviation, to first order.
-
-        `colour` is that of each wavelength's log absorption, and `tilt` that of a common power of the wavelength.
-        """
-        xp = array_module(absorption)
+    def saturation_spread(self, absorption: Array, amounts: dict[str, Array], colour: Array, wet: bool) -> Array:
+        """The saturation's standard deviation, to first order. `colour` is that of each wavelength's log absorption."""
+        xp, absorption = array_module(absorption), self._covered(absorption)
         oxygenated, deoxygenated = xp.asarray(np.linalg.pinv(self._table)[:2, :, None])
         share, blood = amounts["oxygen_saturation"], amounts["total_haemoglobin"]
-        slopes = ((1 - share) * oxygenated - share * deoxygenated) / (blood + 1e-9)
-        by_logs = slopes * self._covered(absorption)
-        variance = ((by_logs * self._covered(colour)) ** 2).sum(axis=0)
-        variance += (xp.asarray(tilt * np.log(self._wavelengths / self._wavelengths.mean())) @ by_logs) ** 2
-        variance += (xp.asarray(wet * USUAL_AMOUNTS["water"][1] * self._water) @ slopes) ** 2
+        uncapped = xp.where(blood < 1, blood, ((oxygenated + deoxygenated) * absorption).sum(axis=0).clip(1, None))
+        slopes = ((1 - share) * oxygenated - share * deoxygenated) / (uncapped + 1e-9)
+        variance = ((slopes * absorption * self._covered(colour)) ** 2).sum(axis=0)
+        variance += (xp.asarray(wet * WATER_SPREAD * self._unnamed("water")) @ slopes) ** 2
         # No more than if the saturation could be anything.
         return xp.sqrt(xp.where(blood > 0, variance / (1 + 12 * variance), 1 / 12))

@@ -36,7 +36,6 @@ from qpat_gpu.scanner.product import Scanner
 STEPS = 12
 BLUR = 0.8  # nodes; more than for the image, so that the misfit does not ripple as edges pass between nodes
 CLEARLY_BETTER = 0.8  # the share of the misfit that the less usual choice must get below
-OVERRULES_PRESET = 0.5
 MODEL_HOLDS = 0.04  # the most that a scanner which is well described leaves unexplained
 BAND_LIMITED, HALF_EDGES, EDGES_ONLY = (
     Sparsity(of_noise=0.5),
@@ -140,7 +139,9 @@ class Calibration:
         grid = listening.probe_grid(self.field if missed else usual)
         focus = listening.focus(self.scanner, grid, SEARCHED)
         envelope = abs(focus.image(self.scanner))
-        mask = find_outline(envelope[None] ** 2, grid, detectors).mask
+        # A few planes of a volume show no skin.
+        skinned = len(grid.shape) == 2 or signals.coupling_speed
+        mask = find_outline(envelope[None] ** 2, grid, detectors).mask if skinned else None
         judged, coupling = np.ones(grid.shape), None
         if mask is not None and not mask.all():
             judged = (ndimage.distance_transform_edt(mask, grid.spacing) / BELOW_SKIN - 1).clip(0, 1)
@@ -235,11 +236,12 @@ class Calibration:
         models = [(first, 1.0)]
         if len(grid.shape) == 2 and signals.acoustic_model is None and not self._stated.height_stated:
             thin = first.without(ElementHeight, *([] if signals.element_width else [ElementWidth]))
-            models += (
-                [(thin, OVERRULES_PRESET)] if first.get(ElementHeight) else [(replace(thin, long=True), CLEARLY_BETTER)]
-            )
+            models.append((thin if first.get(ElementHeight) else replace(thin, long=True), CLEARLY_BETTER))
         models += [(turned, CLEARLY_BETTER**0.5)] if turned else []
         misfits = np.array([self._misfits(model, grid, signs) for model, _ in models])
+        # Only a model that holds can overrule a known scanner's elements.
+        dropped = [bool(first.get(ElementHeight)) and not model.get(ElementHeight) for model, _ in models]
+        misfits[dropped & (misfits.min(axis=1) > MODEL_HOLDS)] = np.inf
         model, sign = np.unravel_index((misfits.T / [share for _, share in models]).T.argmin(), misfits.shape)
         self.scanner = speeds.turned(models[model][0], np.pi * (signs[sign][0] < 0)).having(HighPass(signs[sign][1]))
         return float(misfits[model, sign])

@@ -37,9 +37,11 @@ def _order(listening: Listening, scanner: Scanner) -> Iterator[str]:
     gaps = np.linalg.norm(scanner.detectors[used, None] - scanner.detectors[used], axis=2) + np.diag(np.inf + 0 * used)
     pitch = np.median(gaps.min(axis=1))
     spectra = _spectra(listening, scanner.speed / (4 * pitch))[used]
-    spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-300
+    sizes = np.linalg.norm(spectra, axis=1, keepdims=True)
+    spectra *= (sizes > np.median(sizes) / 4) / (sizes + 1e-300)
     likeness = abs(spectra @ spectra.conj().T) * np.isfinite(gaps)
-    near = gaps < 1.5 * pitch
+    # A dead channel is like no other, and says nothing of its neighbours.
+    near = (gaps < 1.5 * pitch) & (likeness.max(axis=0) > ALIKE)
     own, elsewhere = np.where(near, likeness, 1).min(axis=1), (likeness * (gaps > 3.5 * pitch)).max(axis=1)
     if ((elsewhere > ALIKE) & (own < elsewhere / 2)).mean() > MOST_STRAYS:
         yield (

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_gpu.scanner.grid import Grid
-from qpat_gpu.scanner.operator import AcousticOperator, Window
 from qpat_gpu.backend import Array, Backend, to_host
 from qpat_gpu.imaging.recording import Recording
 from qpat_gpu.imaging.response import ELECTRICAL, useful_band, whitening
 from qpat_gpu.scanner.effects import Coupling, ElementHeight
+from qpat_gpu.scanner.grid import Grid
+from qpat_gpu.scanner.operator import AcousticOperator, Window
 from qpat_gpu.scanner.product import Scanner
 
 DRIFT_DEGREE = 2

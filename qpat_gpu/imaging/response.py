@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_gpu.imaging.recording import Recording
+from qpat_gpu.measurement import FULL_WIDTHS
 from qpat_gpu.scanner.arrays import facing_axis, fitted_sphere, length_in_metres
 from qpat_gpu.scanner.effects import (
     Delay,
@@ -25,7 +26,7 @@ from qpat_gpu.signals import ELEMENT_SIZES
 ELECTRICAL = (TabulatedResponse, Resonance, HighPass)
 USUAL_SPEED = 1500.0
 USUAL_BANDWIDTH = 0.7
-USUAL_BEAM_HEIGHT, FULL_WIDTHS = 0.01, 2.355  # metres; and deviations in a Gaussian's full width at half maximum
+USUAL_BEAM_HEIGHT = 0.01  # metres
 USUAL_DEPTH = 0.012  # metres, of the sample before a flat array
 # Of the peak. Below it a frequency is mostly noise, and is not boosted further.
 WEAKEST_RESPONSE, WEAKEST_RESONANCE = 0.3, 0.01

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.backend import Backend, to_host
 from qpat_gpu.imaging.field import resampled
 from qpat_gpu.imaging.fit import BLUR, TINY, Band, ImageFit, Solution, Sparsity
 from qpat_gpu.imaging.recording import Recording
+from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
 
 STEPS, FOLLOWING_STEPS = (24, 10), (8, 3)  # coarse and fine: from nothing, and from the last frame

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu import validation
-from qpat_gpu.scanner.presets import named_scanner
 from qpat_gpu.errors import InputError
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import AXIS_NAMES, checked_axes, in_standard_order
 from qpat_gpu.io.selection import Reading, Selection, read_frame
 from qpat_gpu.io.source import Source, Variable
+from qpat_gpu.scanner.presets import named_scanner
 from qpat_gpu.signals import SIGNAL_KEYS
 
 ORDER = "wldt"

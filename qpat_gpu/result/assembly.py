@@ -11,7 +11,7 @@ from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.result.record import CARRIED, Result
-from qpat_gpu.result.trust import find_warnings
+from qpat_gpu.result.trust import find_warnings, level_notes
 from qpat_gpu.tissue.assessment import assess
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.state import State
@@ -25,21 +25,29 @@ _LENGTH_POWERS = {
     "absorption_bounds": -1,
     "diffusion_bounds": 1,
 }
-_COUNTERS = ("stage_steps", "repeats", "settled", "penalty", "round", "light_point")
+_COUNTERS = ("stage_steps", "repeats", "settled", "penalty", "image_unit")
 
 
 def _light_was_fitted(state: State) -> bool:
-    return "light_unknowns" in state.memory
+    return "fit_weights" in state.memory
 
 
-def _blood(unmixing: Unmixing, absorption: Array, spreads: dict[str, Array], state: State) -> dict[str, Array]:
+def _usual(state: State) -> dict[str, float]:
+    return {name: state.choices[name] for name in ("water", "fat") if name in state.choices}
+
+
+def _blood(
+    unmixing: Unmixing, absorption: Array, spreads: dict[str, Array], state: State, tissue: Array
+) -> dict[str, Array]:
     """The amounts and the saturation. Where `spreads` has no colour, the wavelengths' errors are independent."""
-    wet, tilt = _light_was_fitted(state), state.choices.get("scattering_slope_uncertainty", 0.0)
-    amounts = unmixing(absorption, wet)
+    usual = _usual(state)
+    amounts = unmixing(absorption, usual, tissue, state.memory["skin"][0] > 0 if "skin" in state.memory else None)
     for ending in ("uncertainty", "shared_uncertainty") if amounts else ():
         colour = spreads.get(f"colour_{ending}", spreads.get(f"absorption_{ending}"))
         if colour is not None:
-            amounts[f"oxygen_saturation_{ending}"] = unmixing.saturation_spread(absorption, amounts, colour, tilt, wet)
+            amounts[f"oxygen_saturation_{ending}"] = unmixing.saturation_spread(
+                absorption, amounts, colour, bool(usual)
+            )
     return amounts
 
 
@@ -82,12 +90,12 @@ def build_result(
         "reduced_scattering": xp.maximum(1 / (3 * diffusion) - absorption, 0),
         "fluence": [u * channel.light_unit for u, channel in zip(state.fluence, problem.channels)],
     }
-    amounts = {name: grid(values) for name, values in _blood(unmixing, absorption, spreads, state).items()}
+    amounts = {name: grid(values) for name, values in _blood(unmixing, absorption, spreads, state, tissue).items()}
     on_host: dict[str, Any] = {name: per_wavelength(values) for name, values in maps.items()}
     on_host |= {name: amounts.pop(name) for name in list(amounts) if name.startswith("oxygen_saturation")}
     on_host |= {name: getattr(measurement, name) for name in CARRIED}
     on_host["origin"] = tuple(measurement.origin or [0.0] * lattice.ndim)
-    spectra = {"spectra": unmixing.spectra(_light_was_fitted(state))} if amounts else {}
+    spectra = {"spectra": unmixing.spectra(_usual(state))} if amounts else {}
     result = Result(
         **on_host,
         notes=list(measurement.notes),
@@ -109,4 +117,6 @@ def build_result(
         warnings=[],
         _files=measurement._files,
     )
-    return replace(result, warnings=find_warnings(result, problem) + unmixing.warnings)
+    return replace(
+        result, notes=result.notes + level_notes(result), warnings=find_warnings(result, problem) + unmixing.warnings
+    )

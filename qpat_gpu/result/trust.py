@@ -10,7 +10,8 @@ from qpat_gpu.measurement import BACKGROUNDS
 from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import region_name
-from qpat_gpu.tissue.model.problem import TYPICAL_SCATTERING, TYPICAL_SLOPE, Problem
+from qpat_gpu.tissue.model.problem import Problem
+from qpat_gpu.tissue.specimens import specimen_named
 from qpat_gpu.validation import CENTIMETRES
 
 # Per cm: what soft tissues have in the near infrared, with a margin.
@@ -24,6 +25,8 @@ LEAST_DIMMING = 1.2  # the brightest fluence over the dimmest
 DISAGREEMENT = 1.15
 MOST_CORRECTION = 0.25  # of a stated light's logarithm
 MOST_NOISE = 0.25  # relative, with the model's error
+INTERVAL = 1.645  # standard deviations, for 90%
+UNKNOWN_LEVEL, CONTRADICTION, LEAST_SHARE = 1.8, 3.0, 0.05
 MOST_OUTSIDE = 0.1  # of a labelled region
 
 
@@ -59,6 +62,31 @@ def _fit(result: Result) -> Iterator[str]:
         yield (
             f"Too little light reaches {dark:.0%} of the tissue, or its pixels are missing. The maps there show the "
             "prior, not the data: see the visibility map."
+        )
+
+
+def level_notes(result: Result) -> list[str]:
+    shares = result.choices.get("level_rests_on")
+    if not shares:
+        return []
+    ranked = sorted(shares.items(), key=lambda item: -item[1])
+    listed = "; ".join(f"{name} ({share:.0%})" for name, share in ranked if share > LEAST_SHARE)
+    factor = np.exp(INTERVAL * result.choices["level_uncertainty"])
+    return [f"The absorption's overall level is known to a factor of {factor:.2f}. It rests on: {listed}."]
+
+
+def _level(result: Result) -> Iterator[str]:
+    factor = np.exp(INTERVAL * result.choices.get("level_uncertainty", 0.0))
+    if factor > UNKNOWN_LEVEL:
+        kept = " The saturation depends on it far less." if result.oxygen_saturation is not None else ""
+        yield (
+            f"These data hardly tell the absorption's overall level: it may be off by a factor of {factor:.1f}, and is "
+            f"mostly that of a usual specimen.{kept} Give --specimen or --background-absorption."
+        )
+    if result.choices.get("level_disagreement", 0.0) > CONTRADICTION:
+        yield (
+            "The image's fading, its vessels and the stated values disagree on the absorption's level, so the intervals "
+            "were widened. Check --specimen, the stated scattering and the mask."
         )
 
 
@@ -110,18 +138,18 @@ def _physics(result: Result) -> Iterator[str]:
 
 
 def _assumptions(result: Result, problem: Problem) -> Iterator[str]:
-    measurement = problem.measurement
+    measurement, specimen = problem.measurement, specimen_named(problem.measurement.specimen)
     if problem.slope_assumed and not problem.scattering_assumed:
         yield (
             "One background scattering serves every wavelength, though tissue scatters less at longer ones, and the "
-            f"saturation depends on that. It was taken as the value at 800 nm, with a slope of {TYPICAL_SLOPE:g}: "
+            f"saturation depends on that. It was taken as the value at 800 nm, with a slope of {specimen.slope.typical:g}: "
             "give --scattering-slope, or one value per wavelength."
         )
     if result.choices["scattering_assumed"]:
         unknown = "scale" if measurement.illumination is not None else "light"
         yield (
             f"With the image's {unknown} unknown, only the product of absorption and scattering is determined. The "
-            f"bulk's reduced scattering was taken as {TYPICAL_SCATTERING:g} per cm: give --background-scattering"
+            f"bulk's reduced scattering was taken as {specimen.scattering.typical:g} per cm: give --background-scattering"
             f"{', one value per wavelength,' if len(measurement.images) > 1 else ''} to settle it."
         )
     if measurement.images.shape[1] > 1 and result.choices.get("scattering") == "held":
@@ -165,6 +193,7 @@ def _labels(result: Result) -> Iterator[str]:
 
 def find_warnings(result: Result, problem: Problem) -> list[str]:
     return [
+        *_level(result),
         *image_warnings(problem.measurement),
         *_fit(result),
         *_physics(result),

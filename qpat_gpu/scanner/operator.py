@@ -15,9 +15,9 @@ from functools import cached_property
 
 import numpy as np
 
+from qpat_gpu.backend import Array, Backend
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
-from qpat_gpu.backend import Array, Backend
 
 SLICE_THICKNESS = 1e-3  # metres; it only scales the signals
 BINS_PER_PERIOD = 6  # of the highest frequency: sharing a node between two bins then aliases 4% there, and less below

@@ -5,6 +5,7 @@ from __future__ import annotations
 import tomllib
 from functools import cache
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ import numpy as np
 from qpat_gpu.errors import InputError
 from qpat_gpu.scanner.arrays import SHAPES, positions_of_shape
 
+STATED_BY_SCANNER = (
+    "sampling_rate",
+    "element_width",
+    "element_height",
+    "elevation_focus",
+    "centre_frequency",
+    "bandwidth",
+)
 SAME_SIZE = 0.003  # an L7-4's pitch and an L11-5v's differ by twice this
 SAME_SHAPE = 0.005  # of the array's size
 
@@ -21,7 +30,21 @@ def presets() -> dict[str, dict[str, Any]]:
     return tomllib.loads(resources.files("qpat_gpu.scanner").joinpath("presets.toml").read_text(encoding="utf-8"))
 
 
+def _own_scanner(path: Path) -> dict[str, Any]:
+    try:
+        scanner = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the scanner {path}: {error}.") from None
+    tables = [value for value in scanner.values() if isinstance(value, dict)]
+    scanner = tables[0] if len(tables) == len(scanner) == 1 else scanner
+    if scanner.keys() - {*STATED_BY_SCANNER, "shape", "elements"} or not isinstance(scanner.get("shape"), str):
+        raise InputError(f"{path} must have a shape, and may have elements, {', '.join(STATED_BY_SCANNER)}.")
+    return scanner
+
+
 def named_scanner(words: str) -> dict[str, Any] | None:
+    if words.lower().endswith(".toml"):
+        return _own_scanner(Path(words))
     plain = words.lower().replace("-", "").replace(" ", "").replace("_", "")
     return next((preset for name, preset in presets().items() if name.replace("-", "") in plain), None)
 
@@ -29,7 +52,7 @@ def named_scanner(words: str) -> dict[str, Any] | None:
 def positions_in_words(words: str, count: int, metres: float) -> np.ndarray:
     """(count, 2) positions of a scanner or a shape, in a unit that is `metres` long."""
     preset = named_scanner(words)
-    if preset and preset["elements"] != count:
+    if preset and preset.get("elements", count) != count:
         raise InputError(f"The scanner {words} has {preset['elements']} detectors, but the signals have {count}.")
     try:
         return positions_of_shape(preset["shape"] if preset else words, count, metres)

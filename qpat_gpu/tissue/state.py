@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,6 +27,11 @@ class State:
     history: dict[str, list[Any]] = field(default_factory=dict)
     stop_reason: str | None = None
     converged: bool = False
+    with_maps: Callable[[], State] | None = None
+    """Where the maps are costly and seldom needed, this makes them."""
+
+    def complete(self) -> State:
+        return self if self.with_maps is None else self.with_maps()
 
     @property
     def iterations(self) -> int:

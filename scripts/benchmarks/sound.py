@@ -12,10 +12,10 @@ import numpy as np
 
 import qpat_gpu as qpat
 from benchmarks.timing import best_times, growth
-from qpat_gpu.scanner.presets import positions_in_words
+from qpat_gpu.backend import get_backend
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import AcousticOperator, Window
-from qpat_gpu.backend import get_backend
+from qpat_gpu.scanner.presets import positions_in_words
 
 GRID: dict[str, Any] = {"grid": 333, "spacing": 0.024975 / 332, "origin": (-0.0124875, -0.0124875)}
 SPEED = 1468.0

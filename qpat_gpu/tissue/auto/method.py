@@ -7,10 +7,12 @@ With stated lights, the search is over the tissue, and the light's corrections g
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from qpat_gpu.tissue.auto.light.search import ROUNDS, LightSearch
-from qpat_gpu.tissue.auto.light.search import STAGE as LIGHT
 from qpat_gpu.tissue.auto.search import PLANS, USUAL_STEPS, Search
+from qpat_gpu.tissue.fit import search as fit
+from qpat_gpu.tissue.fit.search import STAGE as LIGHT
+from qpat_gpu.tissue.fit.search import LightSearch
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.state import State
 
@@ -28,7 +30,7 @@ def _search(problem: Problem, state: State | None, earlier: State | None) -> Sea
     if state is not None:
         return LightSearch(problem, state) if state.stage == LIGHT else Search(problem, state)
     alone = problem.model.lights == 1 and not problem.channels[0].light_known
-    followed = earlier is not None and "light_unknowns" in earlier.memory
+    followed = earlier is not None and "fit_weights" in earlier.memory
     if _light_is_open(problem) and (alone or followed or problem.settings.shape):
         return LightSearch(problem, None, earlier)
     return Search(problem, None, earlier)
@@ -38,8 +40,12 @@ def steps_left(state: State) -> int:
     """A guess, for the progress bar."""
     done = state.choices["stage_steps"]
     if state.stage == LIGHT:
-        return sum(ROUNDS[state.choices["round"] :]) - done
+        return max(fit.USUAL_STEPS - done, 1)
     return max(USUAL_STEPS.get(state.stage, 1) - done, 1)
+
+
+def _latest(search: Search | LightSearch) -> State:
+    return replace(search.state, with_maps=search.with_maps) if isinstance(search, LightSearch) else search.state
 
 
 def run(problem: Problem, state: State | None, earlier: State | None = None) -> Iterator[State]:
@@ -50,8 +56,8 @@ def run(problem: Problem, state: State | None, earlier: State | None = None) -> 
         if search.state.stage in given_up and _light_is_open(problem):
             search = LightSearch(problem, search.state)
         if search.state.iterations >= problem.settings.max_iterations and search.state.stage != "finish":
-            yield search.state.out_of_steps()
+            yield _latest(search).complete().out_of_steps()
             return
-        yield search.state
+        yield _latest(search)
         search.advance()
     yield search.state

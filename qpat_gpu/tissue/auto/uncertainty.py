@@ -12,7 +12,7 @@ import numpy as np
 
 from qpat_gpu.backend import Array, array_module
 from qpat_gpu.solvers.lattice import Lattice, Stencil
-from qpat_gpu.tissue.auto import objective
+from qpat_gpu.tissue import beliefs
 from qpat_gpu.tissue.auto.newton import NewtonSystem
 from qpat_gpu.tissue.model.forward import Prediction, absorption_share, through_scanner
 from qpat_gpu.tissue.model.misfit import Misfit
@@ -20,6 +20,7 @@ from qpat_gpu.tissue.model.model_error import squared_fall
 from qpat_gpu.tissue.model.noise import MAD_TO_SIGMA
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.model.region_fit import RegionFit
+from qpat_gpu.tissue.specimens import specimen_named
 
 SAMPLES, SAMPLE_ITERATIONS = 3, 8
 # The discretisation's error in (absorption, diffusion), as a share of the fluence's fall per node, in an inclusion:
@@ -123,7 +124,11 @@ def with_common_doubts(spread: Spread, prediction: Prediction, problem: Problem,
     channel, texture = prediction.channel, _texture(prediction)
     common = 0.0
     if channel.needs_anchor:
-        common += (objective.ASSUMED_SCATTERING if problem.scattering_assumed else objective.STATED_SCATTERING) ** 2
+        common += (
+            specimen_named(problem.measurement.specimen).scattering.spread
+            if problem.scattering_assumed
+            else beliefs.STATED_SCATTERING
+        ) ** 2
     if channel.light_modes is not None:
         common += float(((prediction.medium.light[0] * channel.light_modes[0, 0]) ** 2).mean()) / channel.model.lights
     # Uniform regions in a box, which explain sharp images under a stated light down to white noise, bear the model out.

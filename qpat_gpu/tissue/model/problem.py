@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.backend import Array, Backend
+from qpat_gpu.blood.spectra import LONGEST_WAVELENGTH, REFERENCE_WAVELENGTH, SHORTEST_WAVELENGTH
 from qpat_gpu.errors import InputError
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import LightModel
@@ -21,10 +22,8 @@ from qpat_gpu.measurement import Measurement
 from qpat_gpu.settings import Settings
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.tissue.model.noise import correlated_noise, estimate_noise
+from qpat_gpu.tissue.specimens import specimen_named
 from qpat_gpu.validation import CENTIMETRES
-
-TYPICAL_SCATTERING = 10.0  # reduced, per cm, of soft tissue in the near infrared
-TYPICAL_SLOPE, REFERENCE_WAVELENGTH = 1.0, 800.0  # scattering ~ wavelength^-slope, about this many nm
 
 
 @dataclass(frozen=True)
@@ -86,6 +85,8 @@ class Problem:
     scattering_assumed: bool
     slope_assumed: bool
     measurement: Measurement
+    dyes: np.ndarray  # (dyes, wavelengths): the spectra of those that were named
+    in_nanometres: bool
 
     @property
     def model(self) -> LightModel:
@@ -185,7 +186,7 @@ def _channel(measurement: Measurement, index: int, settings: Settings, geometry:
     )
 
 
-def prepare(measurement: Measurement, settings: Settings, backend: Backend) -> Problem:
+def prepare(measurement: Measurement, settings: Settings, backend: Backend, dyes: np.ndarray | None = None) -> Problem:
     length = max((n - 1) * h for n, h in zip(measurement.grid, measurement.spacing)) / 2
     geometry = Geometry(Lattice(measurement.grid, tuple(h / length for h in measurement.spacing)), measurement.mask)
     channels = [_channel(measurement, k, settings, geometry, backend) for k in range(len(measurement.images))]
@@ -195,13 +196,22 @@ def prepare(measurement: Measurement, settings: Settings, backend: Backend) -> P
     # One scattering cannot be right at every wavelength, and where it sets the scale it would tilt the spectra.
     one_for_all = first.needs_anchor and (assumed or (len(stated) == 1 and first.scattering is not None))
     slope, sloped = measurement.scattering_slope, [1.0] * len(channels)
-    wavelengths = measurement.wavelengths
+    wavelengths, specimen = measurement.wavelengths, specimen_named(measurement.specimen)
+    plausible = wavelengths is None or bool(
+        wavelengths.min() > SHORTEST_WAVELENGTH and wavelengths.max() < LONGEST_WAVELENGTH
+    )
     if wavelengths is not None and len(stated) == 1 and (slope is not None or (one_for_all and len(wavelengths) > 1)):
-        plausible = wavelengths.min() > 150 and wavelengths.max() < 3000
         sloped = (
-            (wavelengths / REFERENCE_WAVELENGTH) ** -((TYPICAL_SLOPE if slope is None else slope) * plausible)
+            (wavelengths / REFERENCE_WAVELENGTH) ** -((specimen.slope.typical if slope is None else slope) * plausible)
         ).tolist()
-    if level := TYPICAL_SCATTERING * centimetres if assumed else first.scattering if len(stated) == 1 else None:
+    if (
+        level := specimen.scattering.typical * centimetres
+        if assumed
+        else first.scattering
+        if len(stated) == 1
+        else None
+    ):
         channels = [replace(channel, scattering=level * factor) for channel, factor in zip(channels, sloped)]
     slope_assumed = one_for_all and slope is None and len(channels) > 1
-    return Problem(channels, settings, length, centimetres, assumed, slope_assumed, measurement)
+    dyes = np.zeros((0, len(channels))) if dyes is None or not dyes.size else dyes
+    return Problem(channels, settings, length, centimetres, assumed, slope_assumed, measurement, dyes, plausible)
