@@ -18,7 +18,8 @@ dependencies:
   - defusedxml>=0.7
   - pillow>=10.1
   - roifile>=2024.5
-  - pydicom>=3.0
+  - pydicom>=3.0.1
+  - scikit-image>=0.24
   - pip
   - pip:
       - pynrrd>=1.1  # conda-forge's build needs nptyping, which rules out NumPy 2

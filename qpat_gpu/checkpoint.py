@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import pickle
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,13 @@ _FIRST_KEYS = KEYS[: KEYS.index("wavelengths") + 1]
 
 def fingerprint(measurement: Measurement | Signals, method: str, settings: Settings) -> str:
     """Identifies a run by its inputs. Settings at their defaults are left out, so that new ones change nothing."""
-    return _digest({k: v for k, v in measurement.arrays().items() if k not in _COSMETIC}, method, settings)
+    return _digest_without(
+        _COSMETIC + ("label_names", "labels")[: 1 + (settings.shape != "labels")], measurement, method, settings
+    )
+
+
+def _digest_without(keys: tuple[str, ...], measurement: Measurement | Signals, method: str, settings: Settings) -> str:
+    return _digest({k: v for k, v in measurement.arrays().items() if k not in keys}, method, settings)
 
 
 def _digest(arrays: dict[str, np.ndarray], method: str, settings: Settings) -> str:
@@ -40,6 +47,8 @@ def _digest(arrays: dict[str, np.ndarray], method: str, settings: Settings) -> s
     changed = {name: v for name, v in given.items() if not np.array_equal(v, getattr(defaults, name))}
     for name, value in sorted((arrays | changed).items()):
         array = np.ascontiguousarray(value)
+        if array.dtype.kind == "O":
+            array = np.frombuffer(pickle.dumps(value), np.uint8)
         digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
         digest.update(array.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
@@ -56,7 +65,8 @@ def _owner(
     stored: dict[str, np.ndarray], identity: str, measurement: Measurement | Signals, method: str, settings: Settings
 ) -> Any:
     """The measurement if the checkpoint is its own, else None. In format 1 it may have had another found outline."""
-    if stored["fingerprint"].item() == identity:
+    # Format 2 counted the labels.
+    if stored["fingerprint"].item() in (identity, _digest_without(_COSMETIC, measurement, method, settings)):
         return measurement
     if stored["format_version"].item() == 1 and isinstance(measurement, Measurement):
         arrays = {name: value for name, value in measurement.arrays().items() if name in _FIRST_KEYS}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,9 @@ from qpat_gpu.reconstruction import Interrupted, Watcher, reconstruct_frame
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result
-from qpat_gpu.series import Series
 from qpat_gpu.settings import METHODS, Settings
 from qpat_gpu.signals import Signals
+from qpat_gpu.study.series import Series
 
 STARTING_MAPS = ("initial_absorption", "initial_diffusion")
 
@@ -40,6 +40,10 @@ class Job:
     method: str = "auto"
     backend: str = "cpu"
     device: int | None = None
+    motion: str = "auto"
+
+    def of_frame(self, frame: int | None) -> Job:
+        return replace(self, selection=replace(self.selection, frame=frame))
 
     def _starting_maps(self) -> dict[str, tuple[Path, str | None]]:
         return {name: found for name in STARTING_MAPS if (found := file_reference(self.options.get(name)))}
@@ -56,6 +60,12 @@ class Job:
         reading = gather(list(self.files), self.selection, self.keys, want)
         return scan_of(reading, self.inputs), reading
 
+    def gathered(self) -> Reading:
+        return gather(list(self.files), self.selection, self.keys)
+
+    def scan_of(self, reading: Reading) -> Measurement | Signals:
+        return scan_of(reading, self.inputs)
+
     def settings(self) -> Settings:
         options = dict(self.options)
         for name, found in self._starting_maps().items():
@@ -71,6 +81,7 @@ class Outputs:
     with_report: bool = True
     checkpoint_seconds: float = 30.0
     with_table: bool = False
+    compact: bool = False
 
     @property
     def checkpoint(self) -> Path:
@@ -87,8 +98,8 @@ class Outputs:
             check_writable(path)
 
     def write(self, result: Result, title: str, truth: dict[str, np.ndarray] | None = None) -> None:
-        result.save(self.result)
-        if self.with_table:
+        result.save(self.result, self.compact)
+        if self.with_table and result.labels is not None:
             result.table().save(self.files[-1])
         if self.with_report:
             save_picture(result, self.files[1], truth)
@@ -121,6 +132,8 @@ def run_job(
     except Interrupted as stop:
         stop.result.save(outputs.result)
         raise
+    if series is not None:
+        result.choices["motion"] = series.motion
     outputs.write(result, ", ".join(path.name for path in job.files))
     outputs.checkpoint.unlink(missing_ok=True)
     return result

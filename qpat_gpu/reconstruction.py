@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from math import prod
@@ -20,10 +21,12 @@ from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.measurement import Measurement
 from qpat_gpu.result.assembly import build_result
+from qpat_gpu.result.image_checks import shows_something
 from qpat_gpu.result.record import Result
-from qpat_gpu.series import Series
 from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
 from qpat_gpu.signals import Signals
+from qpat_gpu.study.quality import EMPTY, OK, look_at
+from qpat_gpu.study.series import MOTIONS, Series
 from qpat_gpu.tissue.auto import method as auto
 from qpat_gpu.tissue.fixed_point import method as fixed_point
 from qpat_gpu.tissue.model.problem import Problem, prepare
@@ -82,21 +85,24 @@ def reconstruct_frame(
     )
     if settings.shape == "labels" and scan.labels is None:
         raise InputError("--shape labels needs the regions: give --labels FILE.")
-    report, last = watcher or (lambda *_: None), series or Series()
+    report, quality = watcher or (lambda *_: None), OK
     with backend.activated():
-        if isinstance(scan, Signals):
-            measurement, last.scan = form_frame(
-                scan, "model", backend, last.scan, lambda stage, done: report(0, stage, done, done)
-            )
-        else:
-            measurement = scan
-        measurement = last.with_shared_outline(measurement)
+
+        def forming(stage: str, done: float) -> None:
+            report(0, stage, done, done)
+
+        if series is not None:
+            measurement, quality = series.measurement_of(scan, backend, forming)
+        elif isinstance(scan, Signals):
+            measurement = form_frame(scan, "model", backend, None, forming)[0]
+        elif any(map(shows_something, (measurement := scan).images.reshape(-1, *scan.grid))) is False:
+            raise InputError("The image holds only noise, and shows no sample. Check the variable and the frame.")
         backend.require_memory(prod(measurement.grid), reconstruction_bytes_per_node(measurement), "A reconstruction")
         state = None
         if resume and checkpoint and checkpoint.exists():
             state, measurement = load_checkpoint(checkpoint, identity, measurement, method, settings, backend)
         problem, saved = prepare(measurement, settings, backend, unmixing.dyes), time.monotonic()
-        earlier = last.start_for(measurement, backend)
+        earlier = series and series.start_for(measurement, backend)
         try:
             for state in _states(method, problem, state, earlier):  # noqa: B020
                 if checkpoint and state.stop_reason is None and time.monotonic() - saved >= checkpoint_seconds:
@@ -114,9 +120,15 @@ def reconstruct_frame(
                 build_result(measurement, problem, method, state.complete(), unmixing, identity)
             ) from None
         assert state is not None
-        if series is not None:
-            series.remember(measurement, state)
-        return build_result(measurement, problem, method, state, unmixing, identity)
+        if series is not None and quality == OK:
+            series.remember(state)
+        return build_result(measurement, problem, method, state, unmixing, identity, quality)
+
+
+def fit_measurement(measurement: Measurement, backend: Backend, settings: Settings) -> State:
+    """The default method's last state, with no result made of it."""
+    dyes = Unmixing(measurement.wavelengths, measurement.length_unit, settings.chromophores).dyes
+    return deque(auto.run(prepare(measurement, settings, backend, dyes), None), 1)[0]
 
 
 def _checked(method: str, settings: Settings | None, options: dict[str, Any]) -> tuple[str, Settings]:
@@ -173,11 +185,24 @@ def reconstruct_series(
     *,
     device: int | None = None,
     settings: Settings | None = None,
+    motion: str = "auto",
     **options: Any,
 ) -> Iterator[Result]:
-    """Yield the result of each frame of one scan. They share the first's set-up, speed of sound and outline, and each
-    starts from the last. Only one frame is held at a time, if `frames` reads them as they are asked for."""
-    (method, settings), chosen, series = _checked(method, settings, options), get_backend(backend, device), Series()
+    """Yield the result of each frame of one scan. They share the first good frame's set-up, outline and light, and are
+    aligned to it unless `motion` is "off". `choices["quality"]` is "ok", or why the frame should not be used.
+
+    Only one frame is held at a time, if `frames` reads them as they are asked for; but dark ones wait for a good one.
+    """
+    (method, settings), chosen = _checked(method, settings, options), get_backend(backend, device)
+    series, waiting = Series(validation.choice("motion", motion, MOTIONS)), list[Measurement | Signals]()
     for frame in frames:
         _require_scan(frame)
-        yield _with_warnings(reconstruct_frame(frame, method, chosen, settings, series))
+        if series.edges is None and look_at(frame).quality() in EMPTY:
+            waiting.append(frame)
+            continue
+        result = reconstruct_frame(frame, method, chosen, settings, series)
+        while waiting:
+            yield _with_warnings(reconstruct_frame(waiting.pop(0), method, chosen, settings, series))
+        yield _with_warnings(result)
+    if waiting:
+        raise InputError("Every frame is dark or lacks a pulse. Check that the laser fired, and the variable.")

@@ -65,7 +65,7 @@ class Settings:
     point_spread: float | None = _setting("all", "weight", None, "the scanner's Gaussian blur: its deviation in nodes")
     solver: str = _setting("all", SOLVERS, "auto", "the linear solver")
     chromophores: tuple[str, ...] = _setting(
-        "all", "names", (), "unmix these too: water, fat, melanin, or NAME=FILE for a table of nm and 1/cm"
+        "all", "names", (), "unmix these too: water, fat, melanin, icg, or NAME=FILE for a table of nm and 1/cm"
     )
 
     shape: str | None = _setting(

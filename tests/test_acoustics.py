@@ -4,25 +4,26 @@ import numpy as np
 import pytest
 
 from qpat_gpu.backend import to_host
+from qpat_gpu.scanner.effects import EFFECTS
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import SLICE_THICKNESS, AcousticOperator, Window
+from qpat_gpu.scanner.product import Scanner
 
 SPEED, RATE = 1500.0, 40e6
 
 
 @pytest.mark.parametrize(("shape", "long"), [((23, 17), False), ((23, 17), True), ((9, 8, 7), False)])
-@pytest.mark.parametrize("bent", [False, True])
-def test_the_adjoint_is_exact(backend, shape, long, bent):
+@pytest.mark.parametrize(
+    "kinds", [(), *((kind,) for kind in EFFECTS), EFFECTS], ids=lambda ks: "+".join(k.__name__ for k in ks)
+)
+def test_the_adjoint_is_exact_under_each_effect(backend, shape, long, kinds):
     rng, ndim, upload = np.random.default_rng(0), len(shape), backend.xp.asarray
     grid = Grid(shape, np.array([2e-4, 3e-4, 2.5e-4])[:ndim], np.full(ndim, -1e-3))
-    window = Window(rng.integers(0, 60, 11), 400, RATE, 3e6, 1e-6)
-    response = np.exp(1j * rng.random(len(window.frequencies)))
-    options = {"long": long, "response": response, "gains": rng.normal(1, 0.3, 11), "dtype": "float64"}
-    detours = rng.normal(0, 1, (11, 10)) * np.repeat([1e-4, 0.02, 1], [1, 3, 6]) if bent else None
-    operator = AcousticOperator(
-        grid, rng.normal(0, 6e-3, (11, ndim)), window, SPEED, backend, detours=detours, **options
-    )
-    images, spectra = rng.standard_normal((2, grid.size)), rng.standard_normal((2, 11, 2 * len(response))).view(complex)
+    window, detectors = Window(rng.integers(0, 60, 11), 400, RATE, 3e6), rng.normal(0, 6e-3, (11, ndim))
+    scanner = Scanner(detectors, SPEED, long=long).having(*(kind.example(detectors, grid) for kind in kinds))
+    operator = AcousticOperator(scanner, grid, window, backend, dtype="float64")
+    images = rng.standard_normal((2, grid.size))
+    spectra = rng.standard_normal((2, 11, 2 * len(window.frequencies))).view(complex)
     forward = np.vdot(to_host(operator(upload(images))), spectra).real
     assert forward == pytest.approx(np.vdot(images, to_host(operator.adjoint(upload(spectra)))), rel=1e-10, abs=0)
 
@@ -32,7 +33,7 @@ def ball_spectrum(backend, ndim, radius, distance, cells, long=False):
     grid = Grid.covering(np.full(ndim, -1.2 * radius), np.full(ndim, 1.2 * radius), radius / cells)
     inside = 0.5 + (radius - np.linalg.norm(grid.positions(np.arange(grid.size)), axis=1)) / grid.spacing[0]
     window, detector = Window(np.zeros(1, int), 1024, RATE, 1e6), distance * np.array([[0.6, 0.8, 0]])[:, :ndim]
-    operator = AcousticOperator(grid, detector, window, SPEED, backend, long=long, dtype="float64")
+    operator = AcousticOperator(Scanner(detector, SPEED, long=long), grid, window, backend, dtype="float64")
     return to_host(operator(backend.xp.asarray(inside.clip(0, 1)[None])))[0, 0], window.frequencies
 
 

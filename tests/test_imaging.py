@@ -73,7 +73,7 @@ def target_error(image, simulation):
 def test_a_worn_and_inverted_recording_needs_no_flags(backend):
     simulation = recording("rods", flawed=True)
     image = qpat.form_image(replace(simulation.signals, signals=-simulation.signals.signals), backend=backend.name)
-    assert image.speed_of_sound == pytest.approx(simulation.truth["speed_of_sound"], abs=4)
+    assert simulation.truth["coupling_speed"] < image.speed_of_sound < simulation.truth["speed_of_sound"]
     assert target_error(image, simulation) < 0.04 and image.pressure.min() >= 0
     assert np.count_nonzero(image.mask != simulation.truth["mask"]) < 0.05 * image.mask.sum()
     for words in ("spike", "hear no sound", "gains", "inverted", "speed of sound"):
@@ -137,3 +137,24 @@ def test_unusable_signals_exit_with_2_and_the_cause(tmp_path, capsys, change, ca
     np.savez(tmp_path / "s.npz", **{key: value for key, value in keys.items() if value is not None})
     assert main([command, str(tmp_path / "s.npz"), "--out", str(tmp_path / "out.npz")]) == 2
     assert cause in capsys.readouterr().err and [path.name for path in tmp_path.iterdir()] == ["s.npz"]
+
+
+def test_a_scanner_of_ones_own_is_a_small_file(tmp_path):
+    (tmp_path / "own.toml").write_text('shape = "line,pitch=0.3mm"\nsampling_rate = 40e6\nelement_height = "5mm"\n')
+    signals = qpat.Signals(point_signals(ARRAYS["line"], np.array([0.2, 1.0])), str(tmp_path / "own.toml"))
+    assert signals.element_height == 0.5 and signals.sampling_rate == 40e6
+    assert np.allclose(signals.detectors, ARRAYS["line"])
+
+
+def test_noise_alone_is_refused():
+    with pytest.raises(qpat.InputError, match="only noise"):
+        qpat.form_image(qpat.Signals(np.random.default_rng(0).normal(size=(96, 1200)), ARRAYS["ring"], 40e6))
+
+
+def test_a_wrong_radius_and_a_wrong_order_are_named():
+    given = recording("rods", flawed=True).signals
+    free = replace(given, grid=None, origin=None, spacing=0.05)
+    assert not qpat.form_image(free)._provenance.warnings
+    shuffled = replace(free, channel_order=np.arange(len(given.detectors)).reshape(2, -1).T.ravel())
+    assert "order" in " ".join(qpat.form_image(shuffled)._provenance.warnings)
+    assert "radius" in " ".join(qpat.form_image(replace(free, detectors=1.15 * given.detectors))._provenance.warnings)

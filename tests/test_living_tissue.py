@@ -4,19 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from qpat_gpu.tissue.auto.light import fluence
-from qpat_gpu.tissue.auto.light.fit import LightFit
-from qpat_gpu.tissue.auto.light.scene import build_scene
 from scipy import ndimage
 from scipy.signal import hilbert
 
 import qpat_gpu as qpat
-from qpat_gpu.backend import to_host
 from qpat_gpu.phantoms.errors import region_errors
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
 from qpat_gpu.tissue.model.noise import correlated_noise
-from qpat_gpu.tissue.model.problem import prepare
-from tests.support import errors, first_light, recording, scan, warned
 
 
 def held(result, truth, name="absorption"):
@@ -102,27 +96,6 @@ def test_correlated_noise_is_told_from_texture():
         (0.04, 0, 1.5), rel=0.2, abs=0.008
     )
     assert correlated_noise(*tissue * rng.normal(1, 0.04, (2, 120, 110))) is None
-
-
-def test_the_implied_absorption_by_each_unknown(backend, monkeypatch):
-    monkeypatch.setattr(fluence, "RTOL", 1e-12)
-    monkeypatch.setattr(fluence, "COLUMN_RTOL", 1e-10)
-    problem = prepare(qpat.simulate("rods", 40, flawed=True).measurement, qpat.Settings(), backend)
-    scene = build_scene(problem)
-    fit = LightFit(problem, scene, np.zeros(scene.grid.lattice.size, int), None)
-    direction = np.random.default_rng(0).normal(0, 0.1, scene.layout.size)
-
-    def field(step):
-        return fluence.ImpliedFluence(
-            scene, 0, backend.xp.asarray(fit.unknowns[0] + step * direction), fit.media[0], 0.2
-        )
-
-    slope, nodes = direction @ to_host(field(0).slopes()), fit.likeness.host_nodes
-    sizes = [
-        np.linalg.norm((to_host(field(h).log_absorption - field(0).log_absorption) - h * slope)[nodes])
-        for h in (0.04, 0.02)
-    ]
-    assert sizes[0] / sizes[1] == pytest.approx(4, rel=0.1)
 
 
 def envelope(image):

@@ -2,36 +2,29 @@
 
 from __future__ import annotations
 
-import re
 import threading
 import time
-from collections import Counter
-from collections.abc import Sequence
 from contextlib import chdir, suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from itertools import takewhile
-from pathlib import Path, PurePath
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpat_gpu.backend import get_backend
+from qpat_gpu.batch.survey import survey
 from qpat_gpu.checkpoint import fingerprint, resumable
-from qpat_gpu.errors import QpatError
-from qpat_gpu.io.measurements import gather
-from qpat_gpu.io.writing import ending_of
+from qpat_gpu.errors import InputError, QpatError
+from qpat_gpu.io.labels import labels_on
 from qpat_gpu.job import Job, Outputs, run_job
-from qpat_gpu.reconstruction import reconstruct_frame
+from qpat_gpu.measurement import Measurement
 from qpat_gpu.result.assembly import INTERRUPTED
 from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.result.regions import leading_table
-from qpat_gpu.series import Series
-from qpat_gpu.settings import Settings
+from qpat_gpu.signals import Signals
+from qpat_gpu.study.quality import DARK, EMPTY, OK, look_at, warning_of
+from qpat_gpu.study.series import Series
 
-# After this many frames the chain starts from the first again, so that several workers can share a long scan.
-CHAIN = 25
-SUMMARY, TIME_COURSES = "summary", "time_courses"
 # The working folder belongs to the whole process, and two items would fight over one GPU.
 _one_at_a_time = threading.Lock()
 
@@ -51,13 +44,16 @@ class Row:
     length_unit: str = ""
     oxygen_saturation: float | None = None
     message: str = ""
+    quality: str = OK
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     row: Row
-    regions: tuple[dict[str, Any], ...] = ()  # its rows of the time courses
+    regions: tuple[dict[str, Any], ...] = ()  # its table
     series: Series | None = None
+    time: float | None = None
+    position: float | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -66,81 +62,78 @@ class Item:
     outputs: Outputs
     folder: Path  # that relative paths start from
     after: int | None = None  # the item whose series this one goes on with
+    surveyed: tuple[int, ...] = ()  # the frames, if this is the survey that they wait for
+    stored: tuple[Path, ...] = ()  # their results
+    order: tuple[int, int] = (0, 0)  # in the tables
 
     def failure(self, message: str, series: Series | None = None) -> Outcome:
-        return Outcome(Row(str(self.job.files[0]), self.job.selection.frame, "failed", message=message), (), series)
+        row = Row(str(self.job.files[0]), self.job.selection.frame, "failed", message=message, quality="failed")
+        return Outcome(row, (), series)
 
 
-def item_names(files: Sequence[PurePath]) -> list[str]:
-    """Each absolute path's stem, with as much of the path as tells it from the others. They may lie on any drives."""
-    stems = [PurePath(path.name.removesuffix(".gz")).stem for path in files]
-    counts = Counter(stem.lower() for stem in stems)
-    shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*(path.parent.parts for path in files)))))
-    long = ["_".join(part.strip(":\\/") for part in path.parts[shared:]) for path in files]
-    return [stem if counts[stem.lower()] == 1 else re.sub(r"[.\\]", "_", name) for stem, name in zip(stems, long)]
-
-
-def _contents(job: Job) -> tuple[list[int | None], bool]:
-    """The frames to run, and whether they have labels. A file that cannot be read fails later, as an item."""
+def _finished(item: Item, scan: Measurement | Signals) -> Result | None:
+    """The item's result, if these same inputs and settings have already made it. New regions only get new tables."""
+    job, settings = item.job, item.job.settings()
     with suppress(QpatError):
-        reading = gather(list(job.files), job.selection, job.keys)
-        all_frames = job.selection.frame is None and reading.frames > 1
-        return list(range(reading.frames)) if all_frames else [job.selection.frame], reading.values.get(
-            "labels"
-        ) is not None
-    return [job.selection.frame], False
-
-
-def _of_frame(job: Job, frame: int | None) -> Job:
-    return replace(job, selection=replace(job.selection, frame=frame))
-
-
-def plan_items(job: Job, template: Outputs) -> list[Item]:
-    """One item per file and frame, with results beside `template` and in its format."""
-    files, taken = list({path.resolve(): path for path in job.files}.values()), {TIME_COURSES}
-    items: list[Item] = []
-    for path, name in zip(files, item_names([path.absolute() for path in files])):
-        own, first = replace(job, files=(path,)), len(items)
-        frames, labelled = _contents(own)
-        for number, frame in enumerate(frames):
-            stem = name if frame is None else f"{name}_frame{frame:04d}"
-            while stem.lower() in taken or (labelled and stem.lower() == SUMMARY):
-                stem += "_"
-            taken.add(stem.lower())
-            outputs = replace(
-                template, result=template.result.with_name(stem + ending_of(template.result)), with_table=labelled
-            )
-            after = None if not number else len(items) - 1 if number % CHAIN else first
-            items.append(Item(_of_frame(own, frame), outputs, Path.cwd(), after))
-    return items
-
-
-def _finished(item: Item, identity: str, max_iterations: int) -> Result | None:
-    """The item's result, if these same inputs and settings have already made it."""
-    with suppress(QpatError):
-        if all(path.exists() for path in item.outputs.files):
-            result = load_result(item.outputs.result)
-            same = result.choices["fingerprint"] == identity and result.settings["max_iterations"] == max_iterations
-            return result if same and result.stop_reason != INTERRUPTED else None
+        result = load_result(item.outputs.result)
+        same = result.choices["fingerprint"] == fingerprint(scan, job.method, settings)
+        same &= result.settings["max_iterations"] == settings.max_iterations
+        if not same or result.stop_reason == INTERRUPTED or result.choices.get("motion", job.motion) != job.motion:
+            return None
+        labelled = replace(result, **labels_on(result, scan.labels, scan.label_names))
+        unchanged = np.array_equal(labelled.labels, result.labels) and labelled.label_names == result.label_names  # type: ignore[arg-type]
+        if not (unchanged and all(path.exists() for path in item.outputs.files)):
+            item.outputs.write(labelled, job.files[0].name)
+        return labelled
     return None
 
 
-def _first_frames_series(job: Job, settings: Settings) -> Series:
-    """For a study that is taken up again: its later frames must still share the first one's set-up."""
-    series = Series()
+def _surveyed(item: Item) -> Series:
+    """A study that is run again on the same data takes its survey from the first run's frames, if those are all done."""
     with suppress(QpatError):
-        reconstruct_frame(
-            _of_frame(job, 0).read()[0], job.method, get_backend(job.backend, job.device), settings, series
-        )
-    return series
+        if item.stored and all(path.exists() for path in item.stored):
+            probes = {0: item.stored[0], -1: item.stored[-1]}
+            if all(_is_current(item.job.of_frame(item.surveyed[k]), path) for k, path in probes.items()):
+                return Series(item.job.motion)
+    return survey(item.job, item.surveyed)
+
+
+def _is_current(job: Job, path: Path) -> bool:
+    result, settings = load_result(path), job.settings()
+    same = result.choices["fingerprint"] == fingerprint(job.read()[0], job.method, settings)
+    return bool(
+        same
+        and result.choices.get("motion") == job.motion
+        and result.settings["max_iterations"] == settings.max_iterations
+    )
+
+
+def _left_out(item: Item, quality: str, series: Series | None) -> Outcome:
+    row = Row(
+        str(item.job.files[0]), item.job.selection.frame, "left out", message=warning_of(quality), quality=quality
+    )
+    return Outcome(row, (), series, warnings=(row.message,))
 
 
 def _run(item: Item, series: Series | None) -> Outcome:
     job, start = item.job, time.perf_counter()
-    (scan, reading), settings = job.read(), job.settings()
-    result = earlier = _finished(item, fingerprint(scan, job.method, settings), settings.max_iterations)
+    if item.surveyed:
+        return Outcome(Row("", None, "done"), (), _surveyed(item))
+    reading, settings = job.gathered(), job.settings()
+    place: dict[str, Any] = {"time": reading.time, "position": reading.position}
+    try:
+        scan = job.scan_of(reading)
+    except InputError:
+        values = np.nan_to_num(reading.values.get("pressure", reading.values.get("signals", 1)))
+        # A frame of a scan that was filled with zeros is dark, and no fault of the file.
+        if series is None or reading.missing or np.ptp(values.reshape(len(values), -1), axis=1).all():
+            raise
+        return _left_out(item, DARK, series)._replace(**place)
+    if series is not None and (quality := look_at(scan).quality(series.usual)) in EMPTY:
+        return _left_out(item, quality, series)._replace(**place)
+    result = earlier = _finished(item, scan)
     if result is None:
-        series = copy(series) or (Series() if item.after is None else _first_frames_series(job, settings))
+        series = copy(series) or (None if job.motion == "off" else Series())
         resume = resumable(item.outputs.checkpoint, scan, job.method, settings)
         result = run_job(job, scan, settings, item.outputs, resume, series=series)
     mask = result.mask
@@ -160,9 +153,9 @@ def _run(item: Item, series: Series | None) -> Outcome:
         result.length_unit,
         None if result.oxygen_saturation is None else typical(result.oxygen_saturation),
         " ".join(dict.fromkeys(reading.notes + result.notes + result.warnings)),
+        result.choices.get("quality", OK),
     )
-    place = {"file": row.file, "frame": row.frame or 0, "time": reading.time}
-    return Outcome(row, tuple(place | values for values in leading_table(result)), series)
+    return Outcome(row, tuple(leading_table(result)), series, warnings=tuple(result.warnings), **place)
 
 
 def run_item(item: Item, series: Series | None = None) -> Outcome:

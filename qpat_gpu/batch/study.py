@@ -5,20 +5,31 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
+from typing import NamedTuple
 
 from qpat_gpu.backend import get_backend
 from qpat_gpu.batch.cluster import connect, run_on_cluster
-from qpat_gpu.batch.items import SUMMARY, TIME_COURSES, Row, plan_items
+from qpat_gpu.batch.courses import Rows, add_changes, group_means, grouped, read_groups
+from qpat_gpu.batch.items import Outcome, Row
 from qpat_gpu.batch.local import run_locally, usable_cores
+from qpat_gpu.batch.planning import GROUPS, SUMMARY, TIME_COURSES, plan_items
+from qpat_gpu.batch.stack import save_volumes
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.job import Job, Outputs
-from qpat_gpu.report.courses import save_time_courses
+from qpat_gpu.report.courses import Shown, save_time_courses
+from qpat_gpu.report.figures import save_course_figures
 from qpat_gpu.result.table import write_csv
+from qpat_gpu.study.quality import OK
 
 WORKER_BYTES = 4e9
-REFRESH_SECONDS = 10  # of the time courses, which are long
+WRITING_SHARE = 0.05  # of a long study's time, at most, goes to keeping its tables up to date
+
+
+class Analysis(NamedTuple):
+    baseline: int | None = None
+    groups: Path | None = None
 
 
 def _local_workers(job: Job) -> int:
@@ -26,37 +37,89 @@ def _local_workers(job: Job) -> int:
     return 1 if job.backend == "gpu" else max(1, min(usable_cores(), int(room.free_memory() / WORKER_BYTES)))
 
 
-def run_study(job: Job, template: Outputs, workers: int | None, scheduler: str | None) -> tuple[int, Iterator[Row]]:
+def _courses(outcomes: list[Outcome], baseline: int | None) -> Rows:
+    """A frame with no maps has a row for each region too, which holds only its quality."""
+    rows = []
+    for some in grouped([{"outcome": one} for one in outcomes], lambda entry: entry["outcome"].row.file):
+        own = [entry["outcome"] for entry in some]
+        usual = next((one.regions for one in own if one.regions), ())
+        for one in (one for one in own if one.row.status != "failed"):
+            empty = [{name: row[name] for name in ("label", "name", "wavelength")} for row in usual]
+            place = {"file": one.row.file, "frame": one.row.frame or 0, "time": one.time, "position": one.position}
+            rows += [
+                place | {"quality": one.row.quality} | row | {"warnings": " ".join(one.warnings)}
+                for row in one.regions or empty
+            ]
+    if baseline:
+        add_changes(rows, baseline)
+    return rows
+
+
+def _write_pages(outcomes: list[Outcome], rows: Rows, groups: dict[str, str], folder: Path) -> None:
+    means = group_means(rows, groups) if groups else []
+    if means:
+        write_csv(folder / f"{GROUPS}.csv", means)
+    scans: dict[str, list[Shown]] = {}
+    for one in outcomes:
+        result = folder / one.row.result if one.row.result else None
+        messages = one.warnings or ([one.row.message] if one.row.status == "failed" else [])
+        scans.setdefault(one.row.file, []).append(
+            Shown(one.row.frame, one.time, one.position, one.row.quality, tuple(messages), result)
+        )
+    for frames in scans.values():
+        slices = {
+            f.position: f.result for f in reversed(frames) if f.position is not None and f.result and f.quality == OK
+        }
+        if len(slices) > 1:
+            save_volumes(slices, folder / next(iter(slices.values())).name.rpartition("_frame")[0])
+    save_time_courses(rows, means, groups, scans, folder / f"{TIME_COURSES}.html")
+    save_course_figures(rows, means, groups, folder / (GROUPS if means else TIME_COURSES))
+
+
+def run_study(
+    job: Job, template: Outputs, workers: int | None, scheduler: str | None, analysis: Analysis | None = None
+) -> tuple[int, Iterator[Row]]:
     """Checks what all the items share. Returns their number, and their rows as they end."""
+    baseline, table = analysis or Analysis()
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers must be at least 1, and counts local processes: leave it out with --scheduler.")
+    if baseline is not None and baseline < 1:
+        raise InputError("--baseline counts frames, and must be at least 1.")
     job.settings()
-    items, names = plan_items(job, template), (f"{SUMMARY}.csv", f"{TIME_COURSES}.csv", f"{TIME_COURSES}.html")
-    summary, courses, page = map(template.result.with_name, names)
     template.check(())
-    written = [path for item in items for path in (*item.outputs.files, item.outputs.checkpoint)]
-    refuse_overwriting([summary, courses, page, *written], job.inputs)
+    groups, items, folder = (
+        read_groups(table, job.files) if table else {},
+        plan_items(job, template),
+        template.result.parent,
+    )
+    tables = [folder / f"{name}.csv" for name in (SUMMARY, TIME_COURSES, *[GROUPS] * bool(groups))]
+    written = [path for item in items if not item.surveyed for path in (*item.outputs.files, item.outputs.checkpoint)]
+    refuse_overwriting([*tables, folder / f"{TIME_COURSES}.html", *written], [*job.inputs, *filter(None, [table])])
     ended = (
         run_on_cluster(items, connect(scheduler)) if scheduler else run_locally(items, workers or _local_workers(job))
     )
 
-    regions: dict[int, tuple[dict[str, Any], ...]] = {}
-
-    def write_courses() -> float:
-        if tidy := [values for index in sorted(regions) for values in regions[index]]:
-            write_csv(courses, tidy)
-            save_time_courses(tidy, page)
-        return time.monotonic()
-
     def rows() -> Iterator[Row]:
-        table, refreshed = {}, time.monotonic()
+        outcomes: dict[int, Outcome] = {}
+
+        def write_tables() -> tuple[list[Outcome], Rows]:
+            in_order = [outcomes[k] for k in sorted(outcomes, key=lambda k: items[k].order)]
+            write_csv(tables[0], [asdict(one.row) for one in in_order])
+            if courses := _courses(in_order, baseline):
+                write_csv(tables[1], courses)
+            return in_order, courses
+
+        due = 0.0
         try:
-            for index, outcome in ended:
-                table[index], regions[index] = asdict(outcome.row), outcome.regions
-                write_csv(summary, [table[k] for k in sorted(table)])
-                refreshed = write_courses() if time.monotonic() - refreshed > REFRESH_SECONDS else refreshed
+            for index, outcome in ((index, outcome) for index, outcome in ended if not items[index].surveyed):
+                outcomes[index], now = outcome._replace(series=None), time.monotonic()
+                if now >= due:
+                    write_tables()
+                    due = now + (time.monotonic() - now) / WRITING_SHARE
                 yield outcome.row
         finally:
-            write_courses()
+            in_order, courses = write_tables() if outcomes else ([], [])
+        if courses:
+            _write_pages(in_order, courses, groups, folder)
 
-    return len(items), rows()
+    return sum(not item.surveyed for item in items), rows()

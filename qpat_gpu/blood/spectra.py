@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -9,7 +10,7 @@ from importlib import resources
 import numpy as np
 
 HAEMOGLOBINS = ("oxyhaemoglobin", "deoxyhaemoglobin")
-OPTIONAL_CHROMOPHORES = ("water", "fat", "melanin")
+OPTIONAL_CHROMOPHORES = ("water", "fat", "melanin", "icg")
 REFERENCE_WAVELENGTH, SHORTEST_WAVELENGTH, LONGEST_WAVELENGTH = 800.0, 150.0, 3000.0  # nm
 
 
@@ -26,9 +27,15 @@ class Spectrum:
         return np.interp(wavelengths, self.wavelengths, self.absorption, np.nan, np.nan)
 
 
+def amount_unit(name: str, chromophores: Collection[str]) -> str:
+    """The built-in ICG is per µM. Any other amount is a share of the substance whose spectrum was given."""
+    return "µM" if name == "icg" and name in map(str.lower, chromophores) else "share"
+
+
 @cache
 def built_in_spectrum(name: str) -> Spectrum:
     text = resources.files("qpat_gpu.blood").joinpath("spectra.csv").read_text(encoding="utf-8")
     header, *rows = (line.split(",") for line in text.splitlines() if not line.startswith("#"))
     table = np.array(rows, float)
-    return Spectrum(name, table[:, 0], table[:, header.index(name)])
+    known = table[np.isfinite(table[:, header.index(name)])]
+    return Spectrum(name, known[:, 0], known[:, header.index(name)])

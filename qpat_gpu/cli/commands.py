@@ -12,8 +12,8 @@ import numpy as np
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
-from qpat_gpu.batch.items import SUMMARY, TIME_COURSES
-from qpat_gpu.batch.study import run_study
+from qpat_gpu.batch.planning import SUMMARY, TIME_COURSES
+from qpat_gpu.batch.study import Analysis, run_study
 from qpat_gpu.cli.options import job_of
 from qpat_gpu.cli.progress import progress_bar
 from qpat_gpu.imaging.forming import form_frame
@@ -138,18 +138,28 @@ def batch(arguments: Namespace) -> int:
     from tqdm import tqdm
 
     job, ending = job_of(arguments), f".{arguments.format}"
-    template = Outputs(arguments.out / f"result{ending}", not arguments.no_report, arguments.checkpoint_seconds)
-    count, rows = run_study(job, template, arguments.workers, arguments.scheduler)
+    template = Outputs(
+        arguments.out / f"result{ending}",
+        not (arguments.no_report or arguments.compact),
+        arguments.checkpoint_seconds,
+        compact=arguments.compact,
+    )
+    count, rows = run_study(
+        job, template, arguments.workers, arguments.scheduler, Analysis(arguments.baseline, arguments.groups)
+    )
     statuses = []
     for row in tqdm(rows, total=count, unit="item", disable=arguments.quiet):
         statuses.append(row.status)
         if row.status == "failed":
             tqdm.write(f"failed: {row.file}: {row.message}", sys.stderr)
+        elif row.quality != "ok":
+            tqdm.write(f"warning: {row.file}, frame {row.frame or 0}, should not be used: {row.quality}.", sys.stderr)
     tally = ", ".join(f"{statuses.count(status)} {status}" for status in ("done", "skipped", "failed"))
+    tally += f", {statuses.count('left out')} left out" * ("left out" in statuses)
     print(f"{tally}. Warnings and errors are in {arguments.out / SUMMARY}.csv")
     if statuses.count("failed") < count:
         print(f"The regions' values are in {arguments.out / TIME_COURSES}.csv, and are plotted in the .html beside it.")
-    return int("failed" in statuses)
+    return int("failed" in statuses or set(statuses) == {"left out"})
 
 
 def report(arguments: Namespace) -> int:

@@ -18,6 +18,7 @@ from qpat_gpu.errors import BackendError, InputError, QpatError, QpatWarning, To
 from qpat_gpu.io.writing import WRITERS
 from qpat_gpu.measurement import IMAGE_METHODS
 from qpat_gpu.phantoms.catalogue import PHANTOMS
+from qpat_gpu.study.series import MOTIONS
 from qpat_gpu.version import __version__
 
 
@@ -82,6 +83,14 @@ def build_parser() -> ArgumentParser:
         "--workers", type=int, metavar="N", help="local processes (default: as the cores and memory allow)"
     )
     sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that shares this file system")
+    sub.add_argument(
+        "--motion", choices=MOTIONS, help="align frames and wavelengths to the first good frame (default: auto)"
+    )
+    sub.add_argument(
+        "--baseline", type=int, metavar="N", help="add each change from the mean of the first N good frames"
+    )
+    sub.add_argument("--groups", type=Path, metavar="FILE", help="a table with the columns file and group, to compare")
+    sub.add_argument("--compact", action="store_true", help="keep three digits of each map, compressed, and no reports")
     _add_run(sub)
 
     sub = command("report", commands.report, "write the HTML report of a saved result")

@@ -22,7 +22,7 @@ from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
 from qpat_gpu.signals import ACOUSTIC_MODELS
 
 SELECTION = tuple(entry.name for entry in fields(Selection))
-RUN = ("method", "backend", "device")
+RUN = ("method", "backend", "device", "motion")
 _GROUPS = {"all": "settings of every method", "auto": "settings of --method auto", "sqh": "settings of --method sqh"}
 _KINDS: dict[str, dict[str, Any]] = {
     "bounds": {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")},

@@ -23,9 +23,12 @@ def _spectra(listening: Listening, highest: float) -> np.ndarray:
     from scipy import fft
 
     recording = listening.recording
-    traces = recording.total[0] * (np.arange(recording.total.shape[-1]) >= recording.first_sample)
+    # A drift that is cut off sharply would be the same click in every channel.
+    places = np.arange(recording.total.shape[-1])
+    ends = (np.minimum(places - recording.first_sample, places[::-1]) / (0.1 * len(places))).clip(0, 1)
+    traces = recording.total[0] * np.sin(np.pi / 2 * ends) ** 2
     frequencies = fft.rfftfreq(2 * traces.shape[1], 1 / recording.signals.sampling_rate)
-    weights = np.sin(np.pi * np.minimum(frequencies / highest, 1)) / (
+    weights = np.sin(np.pi * np.minimum(frequencies / highest, 1)) ** 3 / (
         np.interp(frequencies, *recording.spectrum) + 1e-30
     )
     return (fft.rfft(traces, 2 * traces.shape[1]) * weights * recording.usable[:, None])[:, frequencies < highest]
@@ -37,8 +40,7 @@ def _order(listening: Listening, scanner: Scanner) -> Iterator[str]:
     gaps = np.linalg.norm(scanner.detectors[used, None] - scanner.detectors[used], axis=2) + np.diag(np.inf + 0 * used)
     pitch = np.median(gaps.min(axis=1))
     spectra = _spectra(listening, scanner.speed / (4 * pitch))[used]
-    sizes = np.linalg.norm(spectra, axis=1, keepdims=True)
-    spectra *= (sizes > np.median(sizes) / 4) / (sizes + 1e-300)
+    spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-300
     likeness = abs(spectra @ spectra.conj().T) * np.isfinite(gaps)
     # A dead channel is like no other, and says nothing of its neighbours.
     near = (gaps < 1.5 * pitch) & (likeness.max(axis=0) > ALIKE)

@@ -54,6 +54,7 @@ class Scan:
     warnings: tuple[str, ...] = ()
     sparsity: Sparsity = Sparsity()
     last: LastFrame | None = None
+    mask: np.ndarray | None = None
 
 
 def _calibrated(recording: Recording, quick: bool, backend: Backend) -> Scan:
@@ -140,7 +141,14 @@ def form_frame(
     keys: dict[str, Any] = {name: value for name in KEYS if (value := getattr(signals, name, None)) is not None}
     # A backprojection has no inside to outline, and stays quick.
     if outlined := method == "model" and (signals.mask is None or validation.text_of(signals.mask) == "auto"):
-        keys["mask"] = _outline(images, scan, warnings)
+        if scan.mask is None:
+            doubts: list[str] = []
+            scan = replace(scan, mask=_outline(images, scan, doubts))
+            scan, warnings = (
+                replace(scan, warnings=(*scan.warnings, *doubts) if scan.mask is not None else scan.warnings),
+                warnings + doubts,
+            )
+        keys["mask"] = scan.mask
     elif validation.text_of(signals.mask):
         del keys["mask"]
     pressure = images.reshape(*signals.signals.shape[:2], *scan.grid.shape)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Recording:
     usable: np.ndarray
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    clipped: bool = False  # in too many channels to leave them out
 
     def window(self, grid: Grid, speeds: Range, delays: Range, highest_frequency: float) -> Window:
         """The samples in which `grid` is heard at any speed and delay in these ranges, as far as the record has them."""
@@ -133,6 +134,7 @@ def _clipped(raw: np.ndarray) -> np.ndarray:
     return clipped
 
 
+@lru_cache(maxsize=1)
 def clean(signals: Signals) -> Recording:
     raw = signals.signals.reshape(-1, *signals.signals.shape[2:])
     if signals.channel_order is not None:
@@ -161,4 +163,13 @@ def clean(signals: Signals) -> Recording:
     elif clipped.any():
         odd |= clipped
         notes.append(f"{counted(clipped)} are clipped, and were left out.")
-    return Recording(signals, samples, signals.detectors * signals.metres, first, ~odd, tuple(notes), tuple(warnings))
+    return Recording(
+        signals,
+        samples,
+        signals.detectors * signals.metres,
+        first,
+        ~odd,
+        tuple(notes),
+        tuple(warnings),
+        bool(clipped.mean() > MOST_CLIPPED),
+    )

@@ -17,7 +17,13 @@ def read_labels(reference: str, result: Any) -> dict[str, Any]:
     stored = read_map("labels", *(file_reference(reference) or (Path(reference), None)))
     image = Variable.holding("", result.mask, affine=result.affine)
     values = laid_onto("labels", stored, stored.path, image, result.top == "x-")[0]
-    labels = np.squeeze(values) if isinstance(values, np.ndarray) else values
+    return labels_on(
+        result, np.squeeze(values) if isinstance(values, np.ndarray) else values, stored.variable.names or None
+    )
+
+
+def labels_on(result: Any, labels: Any, names: Any) -> dict[str, Any]:
+    """An array or a drawing, checked against a result's grid."""
     place = {name: getattr(result, name) for name in ("spacing", "length_unit", "origin", "mask")}
-    checked = Measurement(1.0 * result.mask[None], labels=labels, label_names=stored.variable.names or None, **place)
+    checked = Measurement(1.0 * result.mask[None], labels=labels, label_names=names, **place)
     return {"labels": checked.labels, "label_names": checked.label_names}

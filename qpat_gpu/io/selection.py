@@ -45,6 +45,8 @@ class Reading:
     time: float | None = None  # in seconds since the first frame
     warnings: list[str] = field(default_factory=list)
     fidelity: Fidelity | None = None
+    positions: np.ndarray | None = None  # of all frames along the animal, in the measurement's unit
+    position: float | None = None
 
     def require_complete(self) -> None:
         if self.missing:

@@ -12,8 +12,8 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Source
 
-# Version 2 added keys, and changed the TIFF and the checkpoint. All that version 1 wrote is read as it is.
-FORMAT_VERSION = 2
+# Versions 2 and 3 added keys and changed the checkpoint, and 2 the TIFF. All that earlier ones wrote is read as it is.
+FORMAT_VERSION = 3
 PROVENANCE = "qpat_provenance"
 KIND = "qpat_kind"
 

@@ -41,8 +41,10 @@ def beside(path: Path, ending: str) -> Path:
     return path.with_name(path.name[: -len(ending_of(path))] + ending)
 
 
-def write_arrays(path: Path, arrays: dict[str, Any], ending: str | None = None) -> None:
+def write_arrays(path: Path, arrays: dict[str, Any], ending: str | None = None, compressed: bool = False) -> None:
     writer = WRITERS[ending or ending_of(path)]
+    if compressed and writer is numpy_files.write_npz:
+        writer = numpy_files.write_compressed_npz
     with atomically(path) as file:
         writer(file, arrays)
 

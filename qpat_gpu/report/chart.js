@@ -32,14 +32,15 @@ function axis(values, from, to) {
   return { ticks, place: (value) => from + ((value - low) / (high - low)) * (to - from) };
 }
 
-// Each curve has a name and points [x, y] or [x, y, low, high].
-function chart(parent, title, along, curves, logarithmic = false) {
+// Each curve has a name and points [x, y] or [x, y, low, high]. Places that are `marked` are shaded.
+function chart(parent, title, along, curves, logarithmic = false, marked = []) {
   const figure = add(parent, "figure", { className: "chart" });
   add(figure, "figcaption", { textContent: title });
   const svg = shape(figure, "svg", { viewBox: "0 0 420 250", role: "img", "aria-label": title });
   const warp = (value) => (value == null ? NaN : logarithmic ? Math.log10(value) : value);
   const lines = curves.map(({ points }) => points.map(([x, ...ys]) => [x, ...ys.map(warp)]).filter(([, y]) => isFinite(y)));
-  const x = axis(lines.flat().map(([value]) => value), 52, 412);
+  const x = axis([...lines.flat().map(([value]) => value), ...marked], 52, 412);
+  for (const at of marked) shape(svg, "path", { d: `M${x.place(at)} 6V212`, stroke: "#c2303a", opacity: 0.25, "stroke-width": 8, class: "bad" });
   const y = axis(lines.flat().flatMap((point) => point.slice(1)).filter(isFinite), 212, 6);
   for (const tick of y.ticks) {
     shape(svg, "path", { d: `M52 ${y.place(tick)}H412`, stroke: "#d5dae1" });
@@ -49,13 +50,13 @@ function chart(parent, title, along, curves, logarithmic = false) {
   shape(svg, "text", { x: 232, y: 246, "text-anchor": "middle" }, along);
   const legend = add(figure, "div", { className: "legend" });
   lines.forEach((points, k) => {
-    const colour = LINE_COLOURS[k % LINE_COLOURS.length];
+    const colour = LINE_COLOURS[(curves[k].colour ?? k) % LINE_COLOURS.length];
     const path = (some, column) => some.map((point) => `${x.place(point[0])},${y.place(point[column])}`).join(" ");
     const bounded = points.filter((point) => isFinite(point[2] + point[3]));
     const band = `${path(bounded, 2)} ${path(bounded.reverse(), 3)}`;
     shape(svg, "polygon", { points: band, fill: colour, stroke: colour, opacity: 0.15 });
-    shape(svg, "polyline", { points: path(points, 1), fill: "none", stroke: colour, "stroke-width": 1.5 });
-    for (const [at, value] of points.length < 60 ? points : []) shape(svg, "circle", { cx: x.place(at), cy: y.place(value), r: 2.5, fill: colour });
-    add(legend, "span", { textContent: curves[k].name }).style.color = colour;
+    shape(svg, "polyline", { points: path(points, 1), fill: "none", stroke: colour, "stroke-width": curves[k].thin ? 0.5 : 1.5 });
+    for (const [at, value] of points.length < 60 ? points : []) shape(svg, "circle", { cx: x.place(at), cy: y.place(value), r: curves[k].thin ? 1.2 : 2.5, fill: colour });
+    if (!curves[k].thin) add(legend, "span", { textContent: curves[k].name }).style.color = colour;
   });
 }

@@ -24,15 +24,6 @@ def items(messages: Iterable[str], kind: str) -> str:
     return listed and f'<ul class="{kind}">{listed}</ul>'
 
 
-def table(lines: list[list[str]]) -> str:
-    """The first line is the header."""
-    rows = [
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line)
-        for line, tag in zip(lines, ["th", *["td"] * len(lines)])
-    ]
-    return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
-
-
 def write_page(path: Path, title: str, body: str, data: dict[str, Any], scripts: Iterable[str]) -> None:
     """`scripts` are our files, which find `data` under that name."""
     encoded = json.dumps(data | {"format_version": FORMAT_VERSION}, allow_nan=False).replace("<", "\\u003c")

@@ -16,9 +16,9 @@ async function decode(panel) {
   panel.colours = new Uint8Array(await unpack(panel.colours));
 }
 
-function valueAt(panel, node, wavelength = view.wavelength) {
+function valueAt(panel, node, wavelength = view.wavelength, light = view.light) {
   const [wavelengths, count, nx, ny, nz] = panel.shape;
-  const level = panel.levels[(Math.min(wavelength, wavelengths - 1) * count + Math.min(view.light, count - 1)) * nx * ny * nz + node];
+  const level = panel.levels[(Math.min(wavelength, wavelengths - 1) * count + Math.min(light, count - 1)) * nx * ny * nz + node];
   return level === OUTSIDE ? NaN : panel.knee * Math.sinh(panel.first + level * panel.step);
 }
 

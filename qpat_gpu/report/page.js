@@ -10,17 +10,18 @@ function showSpectrum() {
   if (isNaN(valueAt(panels.absorption, picked))) return add(parent, "p", { textContent: "There is no tissue here." });
   if (data.wavelengths.length < 2) {
     const [value, low, high] = absorptionOf([picked], 0).map(short);
-    return add(parent, "p", { textContent: `Absorption: ${value}${isNaN(low) ? "" : ` (${low} to ${high})`} per ${data.unit}` });
+    return add(parent, "p", { textContent: `Absorption: ${value}${isNaN(low) ? "" : ` (${low} to ${high})`} per ${data.per[0]}` });
   }
   const ascending = (points) => points.sort((a, b) => a[0] - b[0]);
   const curves = [{ name: "recovered", points: ascending(data.wavelengths.map((nm, k) => [nm, ...absorptionOf([picked], k)])) }];
   if (panels.saturation) {
     const { wavelengths, offset, ...substances } = data.spectra;
-    const part = (name, k) => (substances[name][k] * valueAt(panels[`amount ${name}`], picked)) / 100;
-    const points = wavelengths.map((nm, k) => [nm, Object.keys(substances).reduce((sum, name) => sum + part(name, k), offset[k])]);
+    const amount = (panel) => valueAt(panel, picked) / (panel.unit === "µM" ? 1 : 100);
+    const part = (name, k) => substances[name][k] * amount(panels[`amount ${name}`]);
+    const points = wavelengths.map((nm, k) => [nm, data.per[1] * Object.keys(substances).reduce((sum, name) => sum + part(name, k), offset[k])]);
     curves.push({ name: `fit: saturation ${valueAt(panels.saturation, picked).toFixed(1)}%`, points: ascending(points) });
   }
-  chart(parent, `Absorption, 1/${data.unit}`, "nm", curves);
+  chart(parent, `Absorption, 1/${data.per[0]}`, "nm", curves);
 }
 
 function drawMarks() {
@@ -71,8 +72,14 @@ function followPointer(panel) {
   };
 }
 
-function slider(name, count, describe) {
-  const label = add(byId("controls"), "label", { textContent: name });
+function describeFrame() {
+  const { frame, time, position, quality } = data.frames[view.light];
+  const parts = [frame ?? 0, time === null ? "" : `${short(time)} s`, position === null ? "" : `at ${short(position)} ${data.unit}`];
+  return [...parts, quality === "ok" ? "" : `⚠ ${quality}`].filter((part) => part !== "").join(", ");
+}
+
+function slider(name, count, describe, textContent = name) {
+  const label = add(byId("controls"), "label", { textContent });
   const input = add(label, "input", { type: "range", id: name, min: 0, max: count - 1, value: view[name] });
   const output = add(label, "output", { textContent: describe() });
   input.oninput = () => {
@@ -85,7 +92,8 @@ function slider(name, count, describe) {
 
 function addControls() {
   if (data.wavelengths.length > 1) slider("wavelength", data.wavelengths.length, () => `${data.wavelengths[view.wavelength]} nm`);
-  if (lights > 1) slider("light", lights, () => `${view.light + 1} of ${lights}`);
+  if (data.frames) slider("light", lights, describeFrame, "frame");
+  else if (lights > 1) slider("light", lights, () => `${view.light + 1} of ${lights}`);
   if (data.spacing.length === 3) {
     const depth = () => `${"xyz"[view.normal]} = ${short(data.origin[view.normal] + view.slice * data.spacing[view.normal])} ${data.unit}`;
     const slice = slider("slice", grid[2], depth);
@@ -116,8 +124,10 @@ async function start() {
     addFigure(byId("signals"), panel);
     paint(panel.canvas, samples, detectors, (column, row) => colourAt(panel, (column + 1) * detectors - 1 - row));
   }
-  const curves = Object.entries(data.convergence).map(([name, values]) => ({ name, points: values.map((value, step) => [step, value]) }));
-  chart(byId("convergence"), "Convergence", "step", curves, data.logarithmic);
+  const curves = Object.entries(data.convergence ?? {}).map(([name, values]) => ({ name, points: values.map((value, step) => [step, value]) }));
+  if (curves.length) chart(byId("convergence"), "Convergence", "step", curves, data.logarithmic);
+  view.light = Math.max(data.frames?.findIndex((frame) => frame.quality === "ok") ?? 0, 0);
+  recallRegions();
   addControls();
   draw();
   document.body.dataset.ready = "true";

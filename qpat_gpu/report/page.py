@@ -14,17 +14,18 @@ import numpy as np
 
 from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.io.atomic import refuse_overwriting
-from qpat_gpu.report.html import items, table, write_page
+from qpat_gpu.report.html import items, write_page
 from qpat_gpu.report.panels import Panel, busiest_node, convergence, panels_of, signal_panels
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import CORRELATION_NODES, leading_table, raw_saturation
+from qpat_gpu.result.table import html_table, on_screen
 from qpat_gpu.settings import Settings
 
 MOST_VALUES = 15e6
 OUTSIDE = 2**16 - 1  # the level that stands for no value
 ROUGH = ("pressure", "residual", "anatomy", "opacity")  # only looked at, so they need no more than 10 bits
 TOOLS = """<section id="tools"><h3>Spectrum</h3><div id="spectrum"></div>
-<h3>Draw a region</h3><p>Click a map for that node's spectrum. Drag on one to draw round a region.</p>
+<h3>Draw a region</h3><p>Click a map for that pixel's spectrum. Drag on one to draw round a region.</p>
 <div id="drawn"></div><button id="save" disabled>Save the regions</button> <button id="undo" disabled>Undo</button>
 <p class="small">The saved file is for <code>--labels</code>, of <code>qpat report</code>, <code>reconstruct</code>
 or <code>batch</code>.</p></section>"""
@@ -34,7 +35,7 @@ def _text(array: np.ndarray) -> str:
     return base64.b64encode(zlib.compress(array.tobytes(), 1)).decode()
 
 
-def _encoded(panel: Panel, stride: int = 1, rough: bool = False) -> dict[str, Any]:
+def encoded(panel: Panel, stride: int = 1, rough: bool = False) -> dict[str, Any]:
     """Levels are evenly spaced in asinh(value / knee), so that small and large values keep their digits."""
     values = panel.values[:, :, *[slice(None, None, stride)] * (panel.values.ndim - 2)]
     knee = 1e-3 * (panel.low if panel.logarithmic else panel.high - panel.low) * (1e3 if rough else 1)
@@ -54,14 +55,24 @@ def _data(result: Result) -> dict[str, Any]:
             "Saturation from the raw image", "%", np.where(result.mask, 100 * raw, np.nan)[None, None], "turbo", 0, 100
         )
     stride = int(np.ceil((sum(panel.values.size for panel in panels.values()) / MOST_VALUES) ** (1 / result.mask.ndim)))
+    return page_data(result, stride) | {
+        "panels": {name: encoded(panel, stride, name in ROUGH) for name, panel in panels.items()},
+        "signals": [encoded(panel, rough=True) for panel in signal_panels(result)],
+        "convergence": {name: np.where(np.isfinite(curve), curve, None).tolist() for name, curve in curves.items()},  # type: ignore[call-overload]
+        "logarithmic": logarithmic,
+    }
+
+
+def page_data(result: Result, stride: int) -> dict[str, Any]:
+    """What the scripts need besides the maps."""
     some: Any = (slice(None, None, stride),) * result.mask.ndim
     spectra = result.choices.get("spectra")
     if spectra is None and result.oxygen_saturation is not None:
         # Format 1 did not store them.
-        spectra = Unmixing(result.wavelengths, result.length_unit).spectra(False)
+        spectra = Unmixing(result.wavelengths, result.length_unit).spectra({})
     return {
-        "panels": {name: _encoded(panel, stride, name in ROUGH) for name, panel in panels.items()},
-        "signals": [_encoded(panel, rough=True) for panel in signal_panels(result)],
+        "identity": result.choices.get("fingerprint", ""),
+        "per": on_screen(result.length_unit),
         "labels": None if result.labels is None else _text(result.labels[some].astype("<i4")),
         "grid": result.mask.shape,
         "stride": stride,
@@ -73,12 +84,12 @@ def _data(result: Result) -> dict[str, Any]:
         "spectra": spectra,
         "start": [k // stride for k in busiest_node(result)],
         "correlated_nodes": (CORRELATION_NODES / stride) ** result.mask.ndim,
-        "convergence": {name: np.where(np.isfinite(curve), curve, None).tolist() for name, curve in curves.items()},  # type: ignore[call-overload]
-        "logarithmic": logarithmic,
     }
 
 
 def _words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {_words(part)}" for name, part in value.items())
     if isinstance(value, list | tuple):
         return ("; " if value and isinstance(value[0], list) else ", ").join(map(_words, value)) or "none"
     return "from the data" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -89,7 +100,7 @@ def _folded(title: str, content: str, opened: bool = False) -> str:
 
 
 def _answer(result: Result) -> str:
-    first, *others = map(table, leading_table(result).layouts())
+    first, *others = map(html_table, leading_table(result).layouts())
     intervals = "" if result.absorption_uncertainty is None else ", with 90% intervals for the region as a whole"
     return f"""<div id="answer">{first}</div><p class="small">Medians{intervals}.</p>
 {_folded("Absorption and scattering by wavelength", "".join(others))}"""
@@ -100,7 +111,7 @@ def _method(result: Result) -> str:
     foreign = {entry.name for entry in fields(Settings) if entry.metadata["group"] not in ("all", result.method)}
     settings = {name: value for name, value in result.settings.items() if name not in foreign}
     tables = (
-        table([[title, ""], *([name, _words(value)] for name, value in values.items())])
+        html_table([[title, ""], *([name, _words(value)] for name, value in values.items())])
         for title, values in (("Chosen from the data", choices), ("Settings", settings))
     )
     return f'<div class="columns"><div id="convergence"></div><div>{"</div><div>".join(tables)}</div></div>'

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qpat_gpu.blood.spectra import HAEMOGLOBINS
+from qpat_gpu.blood.spectra import HAEMOGLOBINS, amount_unit
 from qpat_gpu.result.record import Result
+from qpat_gpu.result.table import on_screen
 
 OBJECTIVES = {"auto": "objective", "sqh": "J", "fixed-point": "misfit"}
 # Of a logarithmic scale. An image that was formed from signals has only streaks below the second.
@@ -89,25 +90,28 @@ def _blood_panels(result: Result, images: np.ndarray) -> dict[str, Panel]:
         "opacity": _panel(result, "", "", 0.9 * (blood / plenty).clip(0, 1) ** 0.75 * seen, "gray", (0, 1)),
     }
     for name, amount in result.concentrations.items():
-        title = "" if name in HAEMOGLOBINS else name.replace("_", " ").capitalize()
-        panels[f"amount {name}"] = _panel(result, title, "% of volume", 100 * amount, "Reds")
+        molar = amount_unit(name, result.settings.get("chromophores", ())) == "µM"
+        title = "ICG" if molar else "" if name in HAEMOGLOBINS else name.replace("_", " ").capitalize()
+        panels[f"amount {name}"] = _panel(
+            result, title, "µM" if molar else "% of volume", (1 if molar else 100) * amount, "Reds"
+        )
     return panels
 
 
 def panels_of(result: Result) -> dict[str, Panel]:
     """Those with no title only serve others."""
-    unit, images = (
-        result.length_unit,
+    (unit, factor), images = (
+        on_screen(result.length_unit),
         result.pressure.reshape(-1, result.pressure.shape[-result.mask.ndim - 1], *result.mask.shape),
     )
     panels = {
         "pressure": image_panel(
             "Pressure", images, result.mask, span=SCANNER_RANGE if result.speed_of_sound else PRESSURE_RANGE
         ),
-        "absorption": _panel(result, "Absorption", f"1/{unit}", result.absorption, "viridis"),
+        "absorption": _panel(result, "Absorption", f"1/{unit}", factor * result.absorption, "viridis"),
         **({} if result.oxygen_saturation is None else _blood_panels(result, images)),
-        "scattering": _panel(result, "Reduced scattering", f"1/{unit}", result.reduced_scattering, "cividis"),
-        "diffusion": _panel(result, "Diffusion", unit, result.diffusion, "cividis"),
+        "scattering": _panel(result, "Reduced scattering", f"1/{unit}", factor * result.reduced_scattering, "cividis"),
+        "diffusion": _panel(result, "Diffusion", unit, result.diffusion / factor, "cividis"),
     }
     for name in ("oxygen_saturation", "absorption", "diffusion", "oxygen_saturation_shared", "absorption_shared"):
         if (spread := getattr(result, f"{name}_uncertainty")) is not None:

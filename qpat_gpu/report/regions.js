@@ -2,8 +2,8 @@
 const REACH = 1.6448536; // standard deviations, for 90%
 const regions = [];
 
-function median(panel, nodes, wavelength = 0) {
-  const values = Float64Array.from(nodes, (node) => valueAt(panel, node, wavelength)).sort();
+function median(panel, nodes, wavelength = 0, light = view.light) {
+  const values = Float64Array.from(nodes, (node) => valueAt(panel, node, wavelength, light)).sort();
   return (values[(values.length - 1) >> 1] + values[values.length >> 1]) / 2;
 }
 
@@ -26,15 +26,15 @@ function saturationOf(nodes) {
 
 function valuesOf(nodes) {
   const withInterval = ([value, low, high], write = short) => write(value) + (isNaN(low) ? "" : ` (${write(low)} to ${write(high)})`);
-  const lines = [["Nodes", nodes.length]];
+  const lines = [["Pixels", nodes.length]];
   if (panels.saturation) {
     lines.push(["Saturation, %", withInterval(saturationOf(nodes), (value) => value.toFixed(1))]);
     if (panels["raw saturation"]) lines.push(["From the raw image", median(panels["raw saturation"], nodes).toFixed(1)]);
     lines.push(["Blood, % of volume", short(median(panels["amount total_haemoglobin"], nodes))]);
   }
   const at = data.wavelengths.length ? ` at ${data.wavelengths[view.wavelength]} nm` : "";
-  lines.push([`Absorption${at}, 1/${data.unit}`, withInterval(absorptionOf(nodes, view.wavelength))]);
-  lines.push([`Reduced scattering, 1/${data.unit}`, short(median(panels.scattering, nodes, view.wavelength))]);
+  lines.push([`Absorption${at}, 1/${data.per[0]}`, withInterval(absorptionOf(nodes, view.wavelength))]);
+  lines.push([`Reduced scattering, 1/${data.per[0]}`, short(median(panels.scattering, nodes, view.wavelength))]);
   lines.push(["Visibility", median(panels.visibility, nodes, view.wavelength).toFixed(2)]);
   return lines;
 }
@@ -61,17 +61,45 @@ function ownNodes() {
   return regions.map((region, k) => region.nodes.filter((node) => owner.get(node) === k));
 }
 
+// The browser keeps them for this scan. Where it allows no storage, they last as long as the page.
+const storageKey = `qpat regions ${data.identity} ${data.stride}`;
+
+function keepRegions() {
+  try {
+    localStorage.setItem(storageKey, JSON.stringify(regions));
+  } catch {}
+}
+
+function recallRegions() {
+  try {
+    regions.push(...JSON.parse(localStorage.getItem(storageKey) ?? "[]"));
+  } catch {}
+}
+
+function plotDrawn() {
+  const panel = panels.saturation ?? panels.absorption;
+  const [along, place] = alongOf(data.frames);
+  const course = (nodes) => data.frames.map((frame, k) => [place(frame), frame.quality === "ok" ? median(panel, nodes, 0, k) : null]);
+  const curves = ownNodes().map((nodes, k) => ({ name: regions[k].name, points: course(nodes) }));
+  chart(byId("drawn"), `${panel.title}, ${panel.unit}`, along, curves);
+}
+
 function listRegions() {
   byId("drawn").replaceChildren();
   ownNodes().forEach((nodes, k) => {
     const name = add(byId("drawn"), "input", { value: regions[k].name, ariaLabel: "The region's name" });
-    name.oninput = () => (regions[k].name = name.value);
+    name.oninput = () => {
+      regions[k].name = name.value;
+      keepRegions();
+    };
     const table = add(byId("drawn"), "table");
-    for (const line of nodes.length ? valuesOf(nodes) : [["Nodes", 0]]) {
+    for (const line of nodes.length ? valuesOf(nodes) : [["Pixels", 0]]) {
       const row = add(table, "tr");
       for (const textContent of line) add(row, "td", { textContent });
     }
   });
+  if (data.frames?.length > 1 && regions.length) plotDrawn();
+  keepRegions();
   byId("save").disabled = byId("undo").disabled = !regions.length;
 }
 
@@ -86,7 +114,8 @@ function resultNodes(node) {
 
 function saveRegions() {
   const drawn = ownNodes().map((nodes, k) => ({ name: regions[k].name, nodes: nodes.flatMap(resultNodes) }));
-  const text = JSON.stringify({ qpat_kind: "regions", format_version: data.format_version, shape: data.grid, regions: drawn });
+  const place = { origin: data.origin, spacing: data.spacing.map((step) => step / data.stride), length_unit: data.unit };
+  const text = JSON.stringify({ qpat_kind: "regions", format_version: data.format_version, shape: data.grid, ...place, regions: drawn });
   const href = URL.createObjectURL(new Blob([text], { type: "application/json" }));
   Object.assign(document.createElement("a"), { href, download: "regions.json" }).click();
 }

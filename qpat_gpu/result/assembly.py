@@ -25,7 +25,7 @@ _LENGTH_POWERS = {
     "absorption_bounds": -1,
     "diffusion_bounds": 1,
 }
-_COUNTERS = ("stage_steps", "repeats", "settled", "penalty", "image_unit")
+_COUNTERS = ("stage_steps", "repeats", "settled", "penalty")
 
 
 def _light_was_fitted(state: State) -> bool:
@@ -71,7 +71,13 @@ def _choices(problem: Problem, state: State) -> dict[str, Any]:
 
 
 def build_result(
-    measurement: Measurement, problem: Problem, method: str, state: State, unmixing: Unmixing, identity: str
+    measurement: Measurement,
+    problem: Problem,
+    method: str,
+    state: State,
+    unmixing: Unmixing,
+    identity: str,
+    quality: str = "ok",
 ) -> Result:
     xp, lattice, tissue = problem.model.backend.xp, problem.model.lattice, problem.model.tissue
 
@@ -96,6 +102,8 @@ def build_result(
     on_host |= {name: getattr(measurement, name) for name in CARRIED}
     on_host["origin"] = tuple(measurement.origin or [0.0] * lattice.ndim)
     spectra = {"spectra": unmixing.spectra(_usual(state))} if amounts else {}
+    if spectra and "colour_shared_uncertainty" in spreads:
+        spectra["colour_uncertainty"] = float(xp.median(spreads["colour_shared_uncertainty"][0][tissue]))  # type: ignore[assignment]
     result = Result(
         **on_host,
         notes=list(measurement.notes),
@@ -112,7 +120,7 @@ def build_result(
         stop_reason=state.stop_reason or INTERRUPTED,
         version=__version__,
         settings=problem.settings.recorded(),
-        choices=_choices(problem, state) | {"fingerprint": identity} | spectra,
+        choices=_choices(problem, state) | {"fingerprint": identity, "quality": quality} | spectra,
         history={name: np.array(column) for name, column in state.history.items()},
         warnings=[],
         _files=measurement._files,

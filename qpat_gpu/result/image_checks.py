@@ -11,10 +11,31 @@ from qpat_gpu.tissue.model.noise import negative_level, roughness
 
 MOST_NEGATIVE = 0.03  # of the peak
 FEWEST_NODES = 200
+NOISE_ALONE = 2.5
 LOG_NOISE = 2.0  # the dark's noise over the bright's
 SPECKLE = 0.1  # the median roughness over the level
 SHIFT_REACH = 8  # nodes; any farther, and one vessel may be matched with another
 BETTER_MATCH = 1.05  # of the shifted edges, over those in place
+
+
+def shows_something(image: np.ndarray) -> bool:
+    """In noise alone, the means of large blocks vary no more than those of small ones let expect."""
+    values = np.nan_to_num(image, nan=float(np.nanmean(image)) if np.isfinite(image).any() else 0.0, posinf=0, neginf=0)
+
+    def spread(count: int) -> float:
+        blocks = values
+        for axis, side in enumerate(values.shape):
+            starts = np.unique(np.linspace(0, side, count, endpoint=False).astype(int))
+            blocks = np.moveaxis(
+                np.moveaxis(np.add.reduceat(blocks, starts, axis), axis, -1) / np.diff(starts, append=side), -1, axis
+            )
+        return float(blocks.var() / blocks.size)
+
+    # An even image that stands clear of its noise is tissue too.
+    clear = abs(values.mean()) > NOISE_ALONE * values.std()
+    return bool(
+        values.any() and (min(values.shape) < 24 or clear or spread(6) > NOISE_ALONE * spread(min(values.shape) // 2))
+    )
 
 
 def _swings_negative(image: np.ndarray) -> bool:
@@ -45,7 +66,7 @@ def _is_envelope(image: np.ndarray, mask: np.ndarray) -> bool:
     return bool(np.median(rough[dark] / level[dark]) > SPECKLE and np.nanmedian(image[mask]) < 0.1 * np.nanmax(image))
 
 
-def _is_clipped(image: np.ndarray, mask: np.ndarray) -> bool:
+def is_clipped(image: np.ndarray, mask: np.ndarray) -> bool:
     """The top is a plateau. A lit surface or a symmetry gives equal peaks too, but in a line or in a single cell."""
     flat = mask & (image == np.nanmax(image))
     for _ in range(image.ndim):
@@ -90,7 +111,7 @@ def image_warnings(measurement: Measurement) -> Iterator[str]:
             "The image has large negative values, which absorbed light cannot give. A band-limited reconstruction such "
             "as delay-and-sum loses the slow fading that this method measures: use a model-based image."
         )
-    if any(_is_clipped(image, mask) for image in images):
+    if any(is_clipped(image, mask) for image in images):
         yield (
             "The image is clipped: its brightest parts all have one value, so the absorption and saturation there are "
             "wrong. Export it with its full range, or set those pixels to NaN."

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 from dataclasses import KW_ONLY, dataclass, field, fields
+from html import escape
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.io.stored import read_stored, stamped
 from qpat_gpu.io.writing import write_arrays
-from qpat_gpu.result.regions import interval_about, region_table
+from qpat_gpu.result.regions import interval_about, leading_table, region_table
 from qpat_gpu.result.table import Table
 
 _WORDS = ("length_unit", "method", "stop_reason", "version", "top")
@@ -104,8 +106,19 @@ class Result:
         own = labels is None
         return region_table(self, self.labels if own else labels, self.label_names if own and names is None else names)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write everything to one file: .npz, .mat, .h5, .nii, .nii.gz or .tif, by the ending."""
+    def plot(self) -> Any:
+        """A Matplotlib figure of the image, the absorption and the blood, with scale bars and units."""
+        return import_module("qpat_gpu.report.figures").result_figure(self)
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(f"<li>{escape(message)}</li>" for message in self.warnings)
+        return f"<p>{escape(repr(self))}</p>{leading_table(self)._repr_html_()}<ul>{warnings}</ul>"
+
+    def save(self, path: str | PathLike[str], compact: bool = False) -> None:
+        """Write everything to one file: .npz, .mat, .h5, .nii, .nii.gz or .tif, by the ending.
+
+        `compact` keeps three digits of the maps, fewer of their doubt, and no signals; an .npz is then compressed.
+        """
         refuse_overwriting([Path(path)], self._files)
         stored: dict[str, Any] = {}
         for name in _STORED:
@@ -114,7 +127,9 @@ class Result:
                 stored |= {f"{name}_{key}": _one_text(values) for key, values in value.items()}
             elif value is not None:
                 stored[name] = json.dumps(value) if name in _JSON else value
-        write_arrays(Path(path), stamped("result", stored))
+        if compact:
+            stored = {k: _rounded(k, v, self.mask.size) for k, v in stored.items() if not k.startswith("traces")}
+        write_arrays(Path(path), stamped("result", stored), compressed=compact)
 
     def __repr__(self) -> str:
         steps = f"{self.iterations} step(s), {len(self.warnings)} warning(s)"
@@ -122,6 +137,19 @@ class Result:
 
 
 _STORED = tuple(entry.name for entry in fields(Result) if not entry.name.startswith("_"))
+
+
+def _rounded(name: str, values: Any, pixels: int) -> Any:
+    """A map in single precision with its last bits cleared, so that it compresses."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f" or values.size < pixels:
+        return values
+    cleared = 20 if name.endswith(("uncertainty", "residual", "visibility")) else 15
+    bits = np.ascontiguousarray(values, np.float32).view(np.uint32)
+    return np.where(
+        np.isfinite(values),
+        ((bits + (1 << cleared - 1)) >> cleared << cleared).view(np.float32),
+        values.astype(np.float32),
+    )
 
 
 def _one_text(values: np.ndarray) -> np.ndarray | str:

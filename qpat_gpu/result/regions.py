@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qpat_gpu import validation
+from qpat_gpu.blood.spectra import HAEMOGLOBINS, amount_unit
 from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.result.table import Table
 
@@ -64,6 +65,34 @@ def _columns(name: str, values: np.ndarray, spreads: np.ndarray | None, index: i
     return {name: float(values[index]), f"{name}_low": ends[0], f"{name}_high": ends[1]}
 
 
+def _dyes(result: Result, region: _Region, spread: float | None) -> dict[str, Any]:
+    """A dye's amount is as doubtful as the level, and a little of it can hide in the error of the colour."""
+    spectra, columns = result.choices.get("spectra", {}), dict[str, Any]()
+    names = [name for name in spectra if name not in ("wavelengths", "offset")]
+    for row, name in list(enumerate(names))[len(HAEMOGLOBINS) :]:
+        amount, ends = float(region.median(result.concentrations[name])[0]), list[float | None]([None, None])
+        if spread is not None:
+            absorption = region.median(result.absorption)[np.isin(result.wavelengths, spectra["wavelengths"])]  # type: ignore[arg-type]
+            slopes = np.linalg.pinv(np.transpose([spectra[other] for other in names]))[row] * absorption
+            hidden = (
+                NormalDist().inv_cdf((1 + PROBABILITY) / 2)
+                * np.linalg.norm(slopes)
+                * result.choices.get("colour_uncertainty", spread)
+            )
+            low, high = interval_about(amount, spread, PROBABILITY, False)
+            ends = [
+                float(max(amount - np.hypot(amount - low, hidden), 0)),
+                float(amount + np.hypot(high - amount, hidden)),
+            ]
+        columns |= {
+            name: amount,
+            f"{name}_low": ends[0],
+            f"{name}_high": ends[1],
+            f"{name}_unit": amount_unit(name, result.settings["chromophores"]),
+        }
+    return columns
+
+
 def region_name(names: Any, label: int) -> str:
     return str((names is not None and label <= len(names) and names[label - 1]) or f"region {label}")
 
@@ -79,6 +108,7 @@ def region_table(result: Result, labels: Any, names: Any) -> Table:
             blood["raw_oxygen_saturation"] = float(region.median(raw)[0])
             amount = region.median(result.concentrations["total_haemoglobin"])
             blood |= _columns("total_haemoglobin", amount, None if spread is None else spread.mean(keepdims=True))
+            blood |= _dyes(result, region, None if spread is None else float(spread.mean()))
         absorption, scattering = region.median(result.absorption), region.median(result.reduced_scattering)
         scattering_spread, visibility = region.spread(result.diffusion_uncertainty), region.values(result.visibility)
         for k, wavelength in enumerate([None] if result.wavelengths is None else result.wavelengths.tolist()):

@@ -27,6 +27,8 @@ class State:
     history: dict[str, list[Any]] = field(default_factory=dict)
     stop_reason: str | None = None
     converged: bool = False
+    reference: Any = None
+    """What a finished fit of the light leaves for later frames."""
     with_maps: Callable[[], State] | None = None
     """Where the maps are costly and seldom needed, this makes them."""
 

@@ -16,6 +16,7 @@ from qpat_gpu.backend import get_backend
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import AcousticOperator, Window
 from qpat_gpu.scanner.presets import positions_in_words
+from qpat_gpu.scanner.product import Scanner
 
 GRID: dict[str, Any] = {"grid": 333, "spacing": 0.024975 / 332, "origin": (-0.0124875, -0.0124875)}
 SPEED = 1468.0
@@ -52,7 +53,9 @@ def imaging(backend: str, path: str | None = None) -> None:
 def _there_and_back(backend: str, side: int, detectors: int) -> Callable[[], Any]:
     chosen, grid = get_backend(backend), Grid.covering(np.full(2, -0.0125), np.full(2, 0.0125), 0.025 / (side - 1))
     window = Window(np.full(detectors, 580), 1024, 40e6, 10e6)
-    operator = AcousticOperator(grid, positions_in_words("ring,radius=0.04", detectors, 1.0), window, SPEED, chosen)
+    operator = AcousticOperator(
+        Scanner(positions_in_words("ring,radius=0.04", detectors, 1.0), SPEED), grid, window, chosen
+    )
     image = chosen.xp.ones((1, grid.size), np.float32)
     return lambda: operator.adjoint(operator(image))
 

@@ -58,3 +58,7 @@ def read_npz(path: Path, archive: zipfile.ZipFile) -> Source:
 
 def write_npz(file: IO[bytes], arrays: dict[str, Any]) -> None:
     np.savez(file, **arrays)
+
+
+def write_compressed_npz(file: IO[bytes], arrays: dict[str, Any]) -> None:
+    np.savez_compressed(file, **arrays)

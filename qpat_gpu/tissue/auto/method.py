@@ -27,10 +27,10 @@ def _light_is_open(problem: Problem) -> bool:
 
 
 def _search(problem: Problem, state: State | None, earlier: State | None) -> Search | LightSearch:
-    if state is not None:
+    if state is not None and not (earlier and earlier.reference):
         return LightSearch(problem, state) if state.stage == LIGHT else Search(problem, state)
     alone = problem.model.lights == 1 and not problem.channels[0].light_known
-    followed = earlier is not None and "fit_weights" in earlier.memory
+    followed = earlier is not None and earlier.reference is not None
     if _light_is_open(problem) and (alone or followed or problem.settings.shape):
         return LightSearch(problem, None, earlier)
     return Search(problem, None, earlier)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,15 @@ def absorbed_energy(measurement: Measurement) -> np.ndarray:
     images /= np.where(mask, grueneisen, np.median(grueneisen[mask]))
     if measurement.pulse_energy is not None:
         images /= measurement.pulse_energy.reshape(-1, *[1] * (images.ndim - 1))
-    return np.where(np.isfinite(images), images, np.nan).reshape(-1, *mask.shape)
+    images = np.where(np.isfinite(images), images, np.nan).reshape(-1, *mask.shape)
+    # Water that only repeats the image's border was padded on, and shows nothing.
+    for axis, step in product(range(mask.ndim), (1, -1)):
+        layers, tissue = np.moveaxis(images, axis + 1, 0)[::step], np.moveaxis(mask, axis, 0)[::step]
+        for layer, following, inside in zip(layers, layers[1:], tissue):
+            if inside.any() or not (np.nan_to_num(layer).any() and np.array_equal(layer, following, equal_nan=True)):
+                break
+            layer[:] = np.nan
+    return images
 
 
 def _streaks(cells: Cells, values: np.ndarray, inner: np.ndarray, white: np.ndarray) -> np.ndarray:
@@ -87,12 +96,16 @@ def _far_below(cells: Cells, around: np.ndarray) -> np.ndarray:
     return upward(np.maximum(moved, deepest_first * (moved == 0)), axis + 1).reshape(around.shape) * cells.inner
 
 
+def on_cells(cells: Cells, images: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The images' values, where they have some, and the share of each cell that those come from."""
+    missing = cells.means(1.0 * (np.isnan(images) & cells.mask))
+    present, filled = cells.tissue & (missing < 0.5) & (cells.in_image > 0.5), np.maximum(cells.in_image - missing, 0.5)
+    return cells.gathered(np.nan_to_num(images)) / filled * present, present, filled
+
+
 def observe(cells: Cells, images: np.ndarray, fidelity: Fidelity | None, stated_noise: float | None) -> Observed:
     """`stated_noise` is that of one pixel."""
-    missing, known = cells.means(1.0 * (np.isnan(images) & cells.mask)), np.nan_to_num(images)
-    present = cells.tissue & (missing < 0.5) & (cells.in_image > 0.5)
-    filled = np.maximum(cells.in_image - missing, 0.5)
-    values = cells.gathered(known) / filled * present
+    (values, present, filled), known = on_cells(cells, images), np.nan_to_num(images)
     inner = cells.inner & present.all(axis=0)
     inner = inner if inner.any() else cells.tissue
     hears_bulk, doubt = fidelity is None or fidelity.hears_bulk, fidelity.doubt if fidelity else 0.0

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
-from qpat_gpu.backend import Array, to_host
+from qpat_gpu.backend import Array
 from qpat_gpu.solvers.conjugate_gradients import truncated_cg
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Medium, Point, Tangent, medium_at, solved, strength
@@ -34,10 +32,8 @@ class Step(NamedTuple):
 
 
 class Optimiser:
-    """With `light_held`, only the cells change."""
-
-    def __init__(self, scene: Scene, terms: list[Term], point: Point, medium: Medium, light_held: bool = False) -> None:
-        self.scene, self.terms, self.point, self.medium, self._light_held = scene, terms, point, medium, light_held
+    def __init__(self, scene: Scene, terms: list[Term], point: Point, medium: Medium) -> None:
+        self.scene, self.terms, self.point, self.medium = scene, terms, point, medium
         self.curvatures: Curvatures | None = None
         self._learn()
 
@@ -92,12 +88,10 @@ class Optimiser:
         expansions = [term.expand(point, image) for term in self.terms]
         held = self._held()
         tangent, shape, count = Tangent(scene, self.medium, point, held), point.absorption.shape, point.absorption.size
-        carried, columns, inverse = xp.zeros((0, count)), [xp.zeros((0, part.size)) for part in point], xp.zeros((0, 0))
-        if not self._light_held:
-            carried = self._expand_weights(image, expansions, tangent, held).reshape(-1, count)
-            assert self.curvatures is not None
-            columns = [part.reshape(len(part), -1) for part in self.curvatures.columns]
-            inverse = xp.asarray(np.linalg.inv(to_host(self.curvatures.matrices.sum(axis=0))))
+        carried = self._expand_weights(image, expansions, tangent, held).reshape(-1, count)
+        assert self.curvatures is not None
+        columns = [part.reshape(len(part), -1) for part in self.curvatures.columns]
+        inverse = xp.linalg.inv(self.curvatures.matrices.sum(axis=0))
         stiffness = [sum(each.stiffness[k] for each in expansions) + 1 - scene.tissue for k in (0, 1)]
 
         def change(step: Array) -> Point:

@@ -12,6 +12,7 @@ from qpat_gpu.blood.spectra import HAEMOGLOBINS, built_in_spectrum
 from qpat_gpu.tissue import beliefs
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.fit.evidence import strain, weigh_evidence
+from qpat_gpu.tissue.fit.following import Reference, followed, observed_again
 from qpat_gpu.tissue.fit.light import Medium, Point, medium_at, solved, streaming
 from qpat_gpu.tissue.fit.maps import Pixels
 from qpat_gpu.tissue.fit.observed import absorbed_energy, observe
@@ -55,43 +56,64 @@ class LightSearch:
     """`state` is a checkpoint's, or another search's that gave up. `earlier` is a finished frame, whose light is held."""
 
     def __init__(self, problem: Problem, state: State | None, earlier: State | None = None) -> None:
-        self._problem, self._xp, measurement = problem, problem.model.backend.xp, problem.measurement
-        images, mask = absorbed_energy(measurement), measurement.geometry.mask
-        spacing = np.multiply(measurement.spacing, CENTIMETRES[measurement.length_unit])
-        self._cells = cells = Cells(mask, spacing, np.nan_to_num(images).mean(axis=0))
-        self._unit = float(np.nanquantile(images[:, mask][:, :: 1 + mask.size // 2**14], 0.95) or np.nanmax(images))
-        self._images, noise = images / self._unit, problem.settings.additive_noise
-        if noise is not None:
-            noise /= self._unit * np.median(measurement.grueneisen) * np.mean(self._energies)
-        self._observed = observe(cells, self._images, measurement._provenance.fidelity, noise)
-        self._stated, self._dyes = stated_values(problem, cells), np.repeat(problem.dyes, problem.model.lights, axis=1)
+        self._problem, self._xp, self._reference = problem, problem.model.backend.xp, earlier and earlier.reference
+        self._observe()
+        self._stated, self._dyes = (
+            stated_values(problem, self._cells),
+            np.repeat(problem.dyes, problem.model.lights, axis=1),
+        )
         self._fitted = fitted = fitted_images(self._stated, self._dyes)
-        optics = replace(measurement.optics, solver=problem.settings.solver)
-        scene = Scene(cells, self._observed.rows(fitted), self._stated.rows(fitted), optics, problem.model.backend)
-        resumed = state is not None and self._fits(state, scene)
-        self._earlier = earlier if not resumed and earlier is not None and self._fits(earlier, scene) else None
-        source = state if resumed else self._earlier
-        blood = source is None or source.choices.get("blood_spectra", True)
-        sample = Sample(self._images[fitted], _labels(problem, cells), self._dyes[:, fitted])
-        kinds = [kind for kind in TERMS if (blood or kind is not Spectra) and not (self._earlier and kind is Vessels)]
-        terms = [term for kind in kinds if (term := kind(scene, sample)).applies]
-        point, medium = first_point(scene) if source is None else self._restored(source, scene)
-        if source is None and state is not None and state.stage == STAGE:
-            point, medium = self._from_maps(state, scene, point)
-        self._optimiser = Optimiser(scene, terms, point, medium, light_held=self._earlier is not None)
+        optics = replace(problem.measurement.optics, solver=problem.settings.solver)
+        scene = Scene(
+            self._cells, self._observed.rows(fitted), self._stated.rows(fitted), optics, problem.model.backend
+        )
+        resumed = state is not None and not self._reference and self._fits(state, scene)
+        blood, terms = state is None or state.choices.get("blood_spectra", True), []
+        if self._reference:
+            point, medium = (
+                kind._make(map(self._xp.asarray, part))
+                for kind, part in ((Point, self._reference.point), (Medium, self._reference.medium))
+            )
+            point = followed(scene, point, medium)  # type: ignore[arg-type]
+        else:
+            sample = Sample(self._images[fitted], _labels(problem, self._cells), self._dyes[:, fitted])
+            terms = [term for kind in TERMS if (blood or kind is not Spectra) and (term := kind(scene, sample)).applies]
+            point, medium = self._restored(state) if state and resumed else first_point(scene)
+            if state is not None and state.stage == STAGE and not resumed:
+                point, medium = self._from_maps(state, scene, point)  # type: ignore[arg-type]
+        self._optimiser = Optimiser(scene, terms, point, medium)  # type: ignore[arg-type]
         self.state = state or State([], [], [], [], STAGE)
         if not resumed:
             choices = {
-                "point_spread": self._earlier.choices["point_spread"]
-                if self._earlier
-                else problem.settings.point_spread,
+                "point_spread": (self._reference.choices if self._reference else vars(problem.settings))[
+                    "point_spread"
+                ],
                 "scattering": "tied" if self._stated.exponent else "held",
                 "shape": "nodes",
                 "prior_exponent": [self._stated.exponent] * len(problem.channels),
                 "stage_steps": 0,
             }
             self.state = replace(self.state, stage=STAGE, choices=choices | ({} if blood else {"blood_spectra": False}))
-            self._log(self._optimiser.value(point), 0)
+            self._log(self._optimiser.value(self._optimiser.point), 0)
+
+    def _observe(self) -> None:
+        measurement, noise = self._problem.measurement, self._problem.settings.additive_noise
+        images, mask = absorbed_energy(measurement), measurement.geometry.mask
+        if self._reference:
+            self._cells, stated = self._reference.cells, measurement.pulse_energy is not None
+            self._observed, drift = observed_again(self._reference, images / self._reference.unit, stated)
+            self._unit: float = self._reference.unit * drift
+            self._images = images / self._unit
+            return
+        spacing = np.multiply(measurement.spacing, CENTIMETRES[measurement.length_unit])
+        self._cells = Cells(mask, spacing, np.nan_to_num(images).mean(axis=0))
+        self._unit = float(
+            abs(np.nanquantile(images[:, mask][:, :: 1 + mask.size // 2**14], 0.95)) or np.nanmax(images)
+        )
+        self._images = images / self._unit
+        if noise is not None:
+            noise /= self._unit * np.median(measurement.grueneisen) * np.mean(self._energies)
+        self._observed = observe(self._cells, self._images, measurement._provenance.fidelity, noise)
 
     @property
     def _energies(self) -> np.ndarray:
@@ -103,17 +125,10 @@ class LightSearch:
         kept = [state.memory[name][0].shape for name in ("fit_absorption", "fit_weights") if name in state.memory]
         return kept == [scene.values.shape, (scene.unknowns.size,)]
 
-    def _restored(self, state: State, scene: Scene) -> tuple[Point, Medium]:
-        absorption, _, weights, *medium = (state.memory[f"fit_{name}"][0] for name in (*Point._fields, *Medium._fields))
-        weights, light = weights.copy(), scene.host_unknowns.light
-        # The first weight of each light is its strength, here in this frame's unit.
-        strengths = np.flatnonzero(light.loadings[:, :, 0].max(axis=1) == light.loadings.max())[
-            : self._problem.model.lights
-        ]
-        weights[self._xp.asarray(strengths)] += float(
-            np.log(state.choices["image_unit"] / self._unit) / light.loadings.max()
-        )
-        return solved(scene, Medium(*medium), absorption, weights), Medium(*medium)
+    @staticmethod
+    def _restored(state: State) -> tuple[Point, Medium]:
+        parts = [state.memory[f"fit_{name}"][0] for name in (*Point._fields, *Medium._fields)]
+        return Point(*parts[:3]), Medium(*parts[3:])
 
     def _from_maps(self, state: State, scene: Scene, point: Point) -> tuple[Point, Medium]:
         """A checkpoint of another method has only its maps to give."""
@@ -126,16 +141,19 @@ class LightSearch:
         return solved(scene, medium, self._xp.asarray(logs), point.weights), medium
 
     def advance(self) -> None:
+        if self._reference:
+            self._finish(True)
+            return
         optimiser, steps = self._optimiser, self.state.choices["stage_steps"] + 1
         scene, before = optimiser.scene, optimiser.point.absorption
-        if steps <= USUAL_STEPS and not self._earlier:
+        if steps <= USUAL_STEPS:
             optimiser.refresh()
         step = optimiser.step()
         change = (optimiser.point.absorption - before) ** 2 * scene.inner
         settled = float(change.sum() / (scene.images * scene.inner.sum())) < SETTLED**2 or step.fall < SETTLED
         self._log(step.value, step.inner_iterations, stage_steps=steps)
         spectra = next((term for term in optimiser.terms if isinstance(term, Spectra)), None)
-        open_ = spectra and not (self._earlier or self._stated.specimen.living)
+        open_ = spectra and not self._stated.specimen.living
         if settled and open_ and spectra and strain(optimiser, spectra) > MOST_STRAIN:
             optimiser.terms.remove(spectra)
             self.state.choices.update(blood_spectra=False, stage_steps=0)
@@ -148,7 +166,7 @@ class LightSearch:
         self.state = replace(
             self.state.logged(objective=value, stage=STAGE, inner_iterations=inner_iterations),
             memory={f"fit_{name}": [part] for name, part in parts.items()},
-            choices=self.state.choices | choices | {"image_unit": self._unit},
+            choices=self.state.choices | choices,
         )
 
     def _pixels(self) -> Pixels:
@@ -202,9 +220,11 @@ class LightSearch:
 
     def _level(self) -> tuple[Array, dict[str, Any]]:
         """The variances on the cells, and what the result says of the level."""
-        if self._earlier:
-            names = ("level_uncertainty", "level_rests_on", "level_disagreement", "vessels")
-            return self._earlier.memory["fit_variances"][0], {name: self._earlier.choices[name] for name in names}
+        if self._reference:
+            kept = {
+                name: value for name, value in self._reference.choices.items() if name.startswith(("level", "vessels"))
+            }
+            return self._xp.asarray(self._reference.variances), kept
         fit = self._optimiser
         level = weigh_evidence(fit, _saturation_colour(fit.scene.stated.wavelengths))
         return level.variances, {
@@ -229,7 +249,6 @@ class LightSearch:
         maps = {
             "image": [image * unit for image, unit in zip(images, self._units())],
             "noise": [noise * unit for noise, unit in zip(pixels.noise, self._units())],
-            "fit_variances": [variances],
             "skin": [1.0 * (pixels.depth < beliefs.SKIN_DEPTH)],
         }
         if settings.uncertainty:
@@ -250,6 +269,15 @@ class LightSearch:
             "water": float(np.clip(specimen.water.typical + specimen.water.spread * wet[0], 0, 1)),
             "fat": float(np.clip(specimen.fat.typical + specimen.fat.spread * wet[1], 0, 1)),
         }
-        reason = "the fit settled" if converged else "the fit still changed at the last planned step"
+        reason = (
+            "it has the light of its series"
+            if self._reference
+            else "the fit settled"
+            if converged
+            else "the fit still changed at the last planned step"
+        )
         state = replace(state, stage="done", memory=state.memory | maps, choices=state.choices | found)
-        self.state = state.stopped(reason, converged)
+        fit = self._optimiser
+        point, medium = Point(*map(to_host, fit.point)), Medium(*map(to_host, fit.medium))
+        own = Reference(self._cells, self._observed, self._unit, point, medium, to_host(variances), state.choices)
+        self.state = replace(state, reference=self._reference or own).stopped(reason, converged)

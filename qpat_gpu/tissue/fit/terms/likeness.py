@@ -42,7 +42,10 @@ class Likeness(Term):
         self._count = cells.samples * THINNING / len(pairs)
         signs, columns = np.repeat([-1.0, 1.0], len(first)), np.tile(np.arange(len(first)), 2)
         ends = sparse.csr_matrix((signs, (np.r_[first, second], columns)), (lattice.size, len(first)))
-        self._signed, self._ends = (scene.backend.sparse.csr_matrix(matrix) for matrix in (ends, abs(ends)))
+        self._signed, self._ends = (
+            scene.backend.sparse.csr_matrix((upload(m.data), upload(m.indices), upload(m.indptr)), m.shape)
+            for m in (ends, abs(ends))
+        )
         self._least, self._most = (upload(np.square(v))[:, None] for v in (beliefs.LEAST_TEXTURE, beliefs.MOST_TEXTURE))
         self._variances: Array = None
 

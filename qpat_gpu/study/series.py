@@ -1,0 +1,96 @@
+"""What the frames of one scan share: the scanner, the grid, the outline, the place and the light."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpat_gpu.backend import Backend, to_host
+from qpat_gpu.imaging.forming import Progress, Scan, form_frame
+from qpat_gpu.measurement import Measurement
+from qpat_gpu.signals import Signals
+from qpat_gpu.study.motion import SMALLEST_SHIFT, between_wavelengths, edges_of, shift_between, shifted
+from qpat_gpu.study.quality import MOTION, OK, look_at, warning_of
+from qpat_gpu.tissue.state import State
+
+MOTIONS = ("auto", "off")
+ALIKE = 0.75  # the correlation of two frames' edges, below which they do not show the same thing
+FARTHEST = 0.15  # of the image's side
+
+
+def _told(
+    measurement: Measurement, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = (), **changes: object
+) -> Measurement:
+    told = measurement._provenance
+    provenance = replace(told, notes=(*told.notes, *notes), warnings=(*warnings, *told.warnings))
+    return replace(measurement, _provenance=provenance, **changes)  # type: ignore[arg-type]
+
+
+@dataclass
+class Series:
+    """The first good frame sets what is not yet set. All of it is on the host, so that it can go to another process."""
+
+    motion: str = "auto"
+    usual: np.ndarray | None = None  # the brightness of each image
+    scan: Scan | None = None
+    mask: np.ndarray | None = None
+    shape: tuple[int, ...] = ()
+    edges: np.ndarray | None = None
+    state: State | None = None
+
+    def measurement_of(
+        self, frame: Measurement | Signals, backend: Backend, progress: Progress | None = None
+    ) -> tuple[Measurement, str]:
+        """The frame's images where the first good frame has them, and its quality."""
+        look = look_at(frame)
+        quality = look.quality(self.usual)
+        if isinstance(frame, Signals):
+            frame, scan = form_frame(frame, "model", backend, self.scan, progress)
+            self.scan = scan if quality == OK else self.scan
+        if self.edges is not None and self.shape == frame.images.shape:
+            frame, quality = self._followed(frame, quality)
+        elif quality == OK:
+            frame = self._in_place(frame, between_wavelengths(frame.images)) if self.motion == "auto" else frame
+            self.usual = look.brightness if self.usual is None else self.usual
+            self.mask, self.shape, self.edges = frame.geometry.mask, frame.images.shape, edges_of(frame.images)
+            self.state = None
+        return frame if quality == OK else _told(frame, warnings=(warning_of(quality),)), quality
+
+    @staticmethod
+    def _in_place(frame: Measurement, shifts: np.ndarray) -> Measurement:
+        if abs(shifts).max() < SMALLEST_SHIFT:
+            return frame
+        farthest = np.linalg.norm(shifts * frame.spacing, axis=1).max()
+        note = f"The images were moved by up to {farthest:.2g} {frame.length_unit}, to where the first good one lies."
+        return _told(frame, (note,), pressure=shifted(frame.images, shifts).reshape(frame.pressure.shape))
+
+    def _followed(self, frame: Measurement, quality: str) -> tuple[Measurement, str]:
+        assert self.edges is not None
+        if quality == OK:
+            shifts, matches = map(np.array, zip(*map(shift_between, self.edges, edges_of(frame.images))))
+            if matches.min() < ALIKE or (abs(shifts) > FARTHEST * np.array(frame.grid)).any():
+                return frame, MOTION
+            if self.motion == "auto":
+                frame = self._in_place(frame, shifts)
+            elif abs(shifts).max() > 1:
+                frame = _told(
+                    frame, warnings=(f"The sample has moved by {abs(shifts).max():.1f} pixels, and --motion is off.",)
+                )
+        steady = frame._provenance.outline_found and not np.array_equal(frame.geometry.mask, self.mask)
+        return replace(frame, mask=self.mask) if steady else frame, quality
+
+    def start_for(self, measurement: Measurement, backend: Backend) -> State | None:
+        if self.state is None or self.mask is None or self.shape != measurement.images.shape:
+            return None
+        memory = {name: list(map(backend.xp.asarray, arrays)) for name, arrays in self.state.memory.items()}
+        return replace(self.state, memory=memory) if np.array_equal(self.mask, measurement.geometry.mask) else None
+
+    def remember(self, state: State) -> None:
+        """A light that was fitted stays. Under stated lights, each frame starts from the last."""
+        if self.state is not None and self.state.reference is not None:
+            return
+        names = [name for name in state.memory if not (state.reference or name.endswith(("_uncertainty", "image")))]
+        kept = {name: list(map(to_host, state.memory[name])) for name in names}
+        usable = state.converged or state.reference is not None
+        self.state = replace(state, absorption=[], diffusion=[], fluence=[], memory=kept) if usable else None

@@ -1,0 +1,54 @@
+"""A later frame under the light that an earlier one settled. Only the tissue changes, so one linear solve gives it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qpat_gpu.tissue.beliefs import EDGE
+from qpat_gpu.tissue.fit.cells import Cells
+from qpat_gpu.tissue.fit.image import Image
+from qpat_gpu.tissue.fit.light import Medium, Point, solved, strength
+from qpat_gpu.tissue.fit.observed import Observed, on_cells
+from qpat_gpu.tissue.fit.scene import Scene
+
+
+class Reference(NamedTuple):
+    """What a finished fit leaves for later frames. On the host."""
+
+    cells: Cells
+    observed: Observed
+    unit: float
+    point: Point
+    medium: Medium
+    variances: np.ndarray
+    choices: dict[str, Any]
+
+
+def observed_again(reference: Reference, images: np.ndarray, energies_stated: bool) -> tuple[Observed, float]:
+    """The reference's noise and haze with this frame's values, and the factor that those were divided by.
+
+    With no pulse energies, the laser's drift is taken from the tissue just below the skin.
+    """
+    cells, observed = reference.cells, reference.observed
+    values, present, _ = on_cells(cells, images)
+    shallow = observed.seen & present.all(axis=0) & (cells.depth <= np.median(cells.depth[cells.tissue]) / 2)
+    ratios = values[:, shallow].mean(axis=0) / observed.values[:, shallow].mean(axis=0)
+    drift = 1.0 if energies_stated or not shallow.any() or np.median(ratios) <= 0 else float(np.median(ratios))
+    return observed._replace(values=np.where(present, values / drift, observed.values)), drift
+
+
+def followed(scene: Scene, point: Point, medium: Medium) -> Point:
+    """Tissue that is too dark to see changes as the deep tissue that can be seen."""
+    xp, image = scene.xp, Image(scene, point)
+    change = xp.log(xp.maximum((scene.values - image.haze) / image.absorbed, 1 / 4**2))
+    weights = scene.seen * scene.deep / (scene.variances[0] + EDGE[1] ** 2)
+    absorption = point.absorption + xp.where(scene.seen, change, (change @ weights / (weights.sum() + 1e-30))[:, None])
+    held = scene.seen * (1 - strength(scene, absorption))
+    # Where the old light cannot give all that this frame absorbs, less of that is held.
+    for share in (1.0, 3 / 4, 1 / 2):
+        trial = solved(scene, medium, absorption, point.weights, share * held, point.fluence)
+        if float(abs(scene.seen * (trial.fluence - point.fluence)).max() + 0 * trial.absorption.sum()) < 2 * EDGE[0]:
+            return trial
+    return solved(scene, medium, absorption, point.weights)
