@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from qpat_gpu.errors import InputError
+
+SAME_MARK = 0.05
 
 
 class Outline(NamedTuple):
@@ -16,6 +18,7 @@ class Outline(NamedTuple):
     name: str
     polygons: list[np.ndarray]
     page: int | None = None  # in a stack of pictures; None for all
+    marks: tuple[tuple[str, float], ...] = ()  # of the frames that it belongs to
 
 
 def _inside(polygons: list[np.ndarray], x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -34,11 +37,21 @@ class Drawing:
 
     outlines: tuple[Outline, ...]
     in_metres: bool = False
+    centred: bool = True  # an image that states no origin has its middle at zero, and not its first node
 
     @property
     def names(self) -> tuple[str, ...]:
         """Outlines of one name are one region."""
         return tuple(dict.fromkeys(outline.name for outline in self.outlines))
+
+    def on_frame(self, marks: dict[str, float]) -> Drawing | None:
+        """Other frames' outlines are emptied, so that every frame numbers its regions alike."""
+
+        def belongs(outline: Outline) -> bool:
+            return all(abs(marks.get(name, value) - value) < SAME_MARK for name, value in outline.marks)
+
+        own = tuple(outline if belongs(outline) else outline._replace(polygons=[]) for outline in self.outlines)
+        return replace(self, outlines=own) if any(map(belongs, self.outlines)) or not own else None
 
     def painted(self, axes: list[np.ndarray]) -> np.ndarray:
         """Labels from 1, on the nodes at these coordinates in metres. A small region lies on top of a large one."""
@@ -53,3 +66,28 @@ class Drawing:
             pages = labels if outline.page is None or labels.ndim == 2 else labels[outline.page : outline.page + 1]
             pages[..., inside] = self.names.index(outline.name) + 1
         return labels
+
+
+@dataclass(frozen=True, eq=False)
+class Raster(Drawing):
+    """Labels on a grid of their own, in metres. They keep their place on any other."""
+
+    labels: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    origin: tuple[float, ...] = ()
+    spacing: tuple[float, ...] = ()
+    titles: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.titles
+
+    def painted(self, axes: list[np.ndarray]) -> np.ndarray:
+        if len(axes) != self.labels.ndim:
+            raise InputError(
+                f"These regions have {self.labels.ndim} axes, but the image has {len(axes)}. Draw them again."
+            )
+        places = [
+            np.floor((axis - start) / step + 0.5 + 1e-6).astype(int)
+            for axis, start, step in zip(axes, self.origin, self.spacing)
+        ]
+        return np.pad(self.labels, 1)[np.ix_(*(at.clip(-1, n) + 1 for at, n in zip(places, self.labels.shape)))]

@@ -269,7 +269,7 @@ class Measurement:
         metres = validation.CENTIMETRES[self.length_unit] / 100
         for name in (name for name in ("mask", "labels") if isinstance(getattr(self, name), Drawing)):
             drawing, centred = getattr(self, name), -(np.array(self.grid) - 1) * self.spacing / 2
-            ends = zip(self.grid, self.spacing, self.origin or centred)
+            ends = zip(self.grid, self.spacing, self.origin or centred * drawing.centred)
             self._set(**{name: drawing.painted([metres * (start + h * np.arange(n)) for n, h, start in ends])})
             if name == "labels" and self.label_names is None:
                 self._set(label_names=drawing.names)

@@ -11,6 +11,7 @@ import qpat_gpu as qpat
 from qpat_gpu.phantoms.errors import region_errors
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
 from qpat_gpu.tissue.model.noise import correlated_noise
+from tests.support import errors, first_light, recording, scan, warned
 
 
 def held(result, truth, name="absorption"):

@@ -101,7 +101,7 @@ def test_a_step_in_one_region_shows_there_and_nowhere_else():
     tracemalloc.stop()
     moved = np.array(saturations) - saturations[0]
     assert moved[4:, 2] == pytest.approx([10] * 4, abs=2) and np.abs(np.delete(moved, 2, axis=1)).max() < 1
-    assert np.mean(steps[1:]) <= steps[0] / 3 and memory[-1] < memory[4] + result.absorption.nbytes
+    assert max(steps[1:]) == 0 < steps[0] and memory[-1] < memory[4] + result.absorption.nbytes
 
 
 def test_frames_of_signals_share_their_set_up_and_follow_a_change():

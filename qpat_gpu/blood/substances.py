@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,24 @@ from qpat_gpu.backend import Array, array_module
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, OPTIONAL_CHROMOPHORES, SHORTEST_WAVELENGTH, Spectrum, built_in_spectrum
 from qpat_gpu.blood.unmixing import saturation, unmix
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.formats.text import read_matrix
+from qpat_gpu.io.formats.text import column_titles, length_in, read_matrix
 
 TISSUE_SUBSTANCES = (*HAEMOGLOBINS, "water", "fat", "melanin")
 MOST_SUBSTANCES = 8
 WATER_SPREAD = 0.2  # of its share, from place to place
 # Beyond this, 1% of error in absorption is half the amount of a substance.
 WORST_CONDITION = 50.0
+
+
+def _by_titles(table: np.ndarray, titles: tuple[str, ...]) -> np.ndarray:
+    """As nm and 1/cm, whatever order and units the titles state."""
+    if not titles:
+        return table
+    spectral = [bool(re.search(r"wave|lambda|λ|^wl|(?<![a-z])nm", title)) for title in titles]
+    order = [1, 0] if spectral == [False, True] else [0, 1]
+    along, per = (length_in(titles[k]) for k in order)
+    factors = [1e7 * validation.CENTIMETRES[along] if along else 1, 1 / validation.CENTIMETRES[per or "cm"]]
+    return table[:, order] * factors
 
 
 def _spectrum(entry: str) -> Spectrum:
@@ -27,6 +39,8 @@ def _spectrum(entry: str) -> Spectrum:
     if not (name.isascii() and name.isidentifier() and name[0].isalpha() and len(name) <= 40):
         raise InputError(f"Name the chromophore {name!r} with up to 40 letters, digits and underscores.")
     table = read_matrix(Path(path))[0]
+    if table.shape[1] == 2:
+        table = _by_titles(table, column_titles(Path(path), 2))
     if table.shape[1] != 2 or len(table) < 2 or not (np.isfinite(table) & (table >= [SHORTEST_WAVELENGTH, 0])).all():
         raise InputError(f"{path} must have two columns with no gaps: first nm, then the absorption in 1/cm.")
     return Spectrum(name, *table[np.argsort(table[:, 0])].T)

@@ -87,6 +87,10 @@ def inspect(arguments: Namespace) -> int:
     for key in (key for key in ("pressure", "signals", *INPUT_KEYS) if reading.values.get(key) is not None):
         print(f"  {key:24} {_describe(reading.values[key])}")
     print(*(f"note: {note}\n" for note in reading.notes), sep="", end="")
+    print(*(f"warning: {message}\n" for message in reading.warnings), sep="", end="")
+    if reading.frames > 1:
+        places = "" if reading.positions is None else f", at {len(set(reading.positions.tolist()))} position(s)"
+        print(f"It holds {reading.frames} frames{places}.")
     print("\nMissing:", *([f"  {line}" for line in _gaps(reading)] or ["  nothing"]), sep="\n")
     if not reading.missing:
         print(f"\n{scan_of(reading)}")

@@ -115,10 +115,12 @@ class Calibration:
         elif open_:
             self.scanner = speeds.fine_speed(focus, self.scanner, 0.0)
             self.scanner = self.scanner if mask is None else speeds.two_speeds(focus, self.scanner, coupling)
-            if abs(self.scanner.speed - (signals.speed_guess or USUAL_SPEED)) > 0.9 * SEARCHED and not self.warnings:
+            if abs(self.scanner.speed - (signals.speed_guess or USUAL_SPEED)) > SEARCHED * 2 / 3 and not self.warnings:
+                usual = replace(self.scanner, speed=signals.speed_guess or USUAL_SPEED)
                 self.warnings.append(
-                    f"No speed of sound brings the image into focus; {self.scanner.speed:.0f} m/s was used. Give "
-                    "--speed-of-sound, and check the detectors' positions, the sampling rate and --delay."
+                    f"The image needs sound at {self.scanner.speed:.0f} m/s, which is unusual, so it may be out of place. A "
+                    f"delay of {1e6 * opposite_delay(listening, usual):.2g} µs would explain that: give --delay auto with "
+                    "--speed-of-sound. Also check the detectors' radius and the sampling rate."
                 )
 
     def _from_one_side(self, widest: Box) -> None:

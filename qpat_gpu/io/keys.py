@@ -13,8 +13,8 @@ from qpat_gpu import validation
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.hdf5 import stack_of
 from qpat_gpu.io.source import PICKLED, Source, Variable
-from qpat_gpu.measurement import KEYS
-from qpat_gpu.signals import SIGNAL_KEYS
+from qpat_gpu.measurement import KEYS, SPECIMENS
+from qpat_gpu.signals import ELEMENT_SIZES, SIGNAL_KEYS
 
 SPACINGS = ("voxelsize", "pixelsize", "voxelspacing", "pixelspacing", "gridspacing")
 ALIASES = {
@@ -30,6 +30,9 @@ ALIASES = {
     "detectors": ("detectorpositions", "sensorpositions", "elementpositions"),
     "sampling_rate": ("fs", "samplingfrequency", "samplerate"),
     "speed_of_sound": ("soundspeed", "sos", "c0"),
+    "centre_frequency": ("centerfrequency",),
+    "channel_order": ("channelmap",),
+    "pretrigger": ("pretriggersamples",),
     "impulse_response": ("irf",),
 }
 WAVELENGTH_RANGE = range(300, 2501)  # nm, for a number in a variable's name
@@ -158,6 +161,10 @@ def _fits(key: str, variable: Variable) -> bool:
     """Files hold much besides our keys, under names as common as `labels`, `origin` and `top`."""
     if key in ("top", "image_method", "label_names"):
         return variable.dtype.kind in "SU"
+    if key in ("bandwidth", "attenuation", "centre_frequency", "pretrigger", *ELEMENT_SIZES):
+        return variable.dtype.kind in "iuf" and np.prod(variable.shape) == 1
+    if key == "specimen":
+        return variable.dtype.kind in "SU" and validation.word(variable.read()) in SPECIMENS
     if key == "labels":
         return variable.is_image
     return key not in ("origin", "affine", "speed_of_sound", "pulse_energy") or (

@@ -11,10 +11,11 @@ import numpy as np
 
 from qpat_gpu import validation
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.formats.text import in_axis_order
+from qpat_gpu.io.formats.text import named_positions
 from qpat_gpu.io.maps import MAPS, StoredMap, file_reference, read_map
 from qpat_gpu.io.one_file import read_file
 from qpat_gpu.io.selection import Reading, Selection
+from qpat_gpu.io.signal_files import Positions
 from qpat_gpu.measurement import BACKGROUNDS, KEYS, Measurement, Provenance
 from qpat_gpu.settings import refuse_unknown
 from qpat_gpu.signals import SIGNAL_KEYS, Signals
@@ -41,13 +42,15 @@ def _common(key: str, values: list[Any], paths: list[Path]) -> Any:
 def _tiled(key: str, arrays: list[Any], groups: list[list[int]], paths: list[Path]) -> np.ndarray:
     """The files of a group side by side as lights, and the groups as wavelengths."""
     for array, path in zip(arrays, paths):
-        if not _is_image(array):
+        if np.ndim(array) != (4 if key == "signals" else 5):
             raise InputError(f"{path} has no {key}, but another file has. Give it in every file, or with --{key}.")
     try:
         return np.concatenate([np.concatenate([arrays[k] for k in group], axis=1) for group in groups])
     except ValueError:
         shapes = ", ".join(f"{path.name} {np.squeeze(array).shape}" for array, path in zip(arrays, paths))
-        raise InputError(f"The files' images do not fit together: {shapes}. Their grids must match.") from None
+        raise InputError(
+            f"The files' {'signals' if key == 'signals' else 'images'} do not fit together: {shapes}. Their grids must match."
+        ) from None
 
 
 def _groups(readings: list[Reading], listed: Any) -> tuple[list[list[int]], Any]:
@@ -64,40 +67,50 @@ def _groups(readings: list[Reading], listed: Any) -> tuple[list[list[int]], Any]
     return [files], None
 
 
-def _combined(paths: list[Path], selection: Selection, given: dict[str, Any]) -> Reading:
+def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], want: str | None) -> Reading:
     """One file per light, per wavelength, or both with the lights counting fastest."""
     # The user's wavelengths and lights describe all the files together.
-    whole: dict[str, Any] = {key: given[key] for key in ("wavelengths", "illumination") if key in given}
+    whole: dict[str, Any] = {key: given[key] for key in ("wavelengths", "illumination", "pulse_energy") if key in given}
     each = {key: value for key, value in given.items() if key not in whole}
     if "w" in (selection.axes or "") and "wavelengths" in whole:
         each["wavelengths"] = whole.pop("wavelengths")
     whole = {key: value.values if isinstance(value, StoredMap) else value for key, value in whole.items()}
-    readings = [read_file(path, selection, each | dict.fromkeys(whole)) for path in paths]
-    if any("signals" in reading.values for reading in readings):
-        raise InputError("Signals are read from one file at a time. qpat batch takes several.")
+    readings = [read_file(path, selection, each | dict.fromkeys(whole), want) for path in paths]
+    main = "signals" if "signals" in readings[0].values else "pressure"
+    if any(main not in reading.values for reading in readings):
+        raise InputError("Some of the files hold signals, and some images. Give one kind at a time.")
     groups, wavelengths = _groups(readings, whole.get("wavelengths"))
     values = dict(whole)
-    for key in (key for key in KEYS if key not in whole):
+    for key in (key for key in (SIGNAL_KEYS if main == "signals" else KEYS) if key not in whole):
         stated = [reading.values.get(key) for reading in readings]
         if key == "wavelengths" and wavelengths is not None:
             values[key] = wavelengths
-        elif key == "pressure" or (key == "illumination" and any(map(_is_image, stated))):
+        elif key == main or (key == "illumination" and any(map(_is_image, stated))):
             values[key] = _tiled(key, stated, groups, paths)
         elif key in (*BACKGROUNDS, "pulse_energy") and key not in given and len(groups) > 1:
             parts = [_common(key, [stated[k] for k in group], [paths[k] for k in group]) for group in groups]
             values[key] = None if any(part is None for part in parts) else np.concatenate(parts, axis=None)
-        elif key == "speed_of_sound":
+        elif key in ("speed_of_sound", "speed_guess"):
             values[key] = stated[0]
         else:
             values[key] = _common(key, stated, paths)
-    counts = values["pressure"].shape[:2]
+    counts = values[main].shape[:2]
     layout = f"The {len(paths)} files are read as {counts[0]} wavelength(s) of {counts[1]} light(s), in the order given"
     notes = dict.fromkeys([*(note for reading in readings for note in reading.notes), f"{layout}."])
     missing = {flag: why for reading in readings for flag, why in reading.missing.items()}
     warnings = list(dict.fromkeys(warning for reading in readings for warning in reading.warnings))
     first = readings[0]
     return Reading(
-        values, f"{first.layout}. {layout}", first.frames, list(notes), missing, first.time, warnings, first.fidelity
+        values,
+        f"{first.layout}. {layout}",
+        first.frames,
+        list(notes),
+        missing,
+        first.time,
+        warnings,
+        first.fidelity,
+        first.positions,
+        first.position,
     )
 
 
@@ -108,14 +121,22 @@ def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want:
         raise InputError("Name at least one file.")
     given = {key: value for key, value in given.items() if value is not None}
     for key in given.keys() & FILE_KEYS:
-        if reference := file_reference(given[key]):
+        if (reference := file_reference(given[key])) and reference[0].suffix.lower() != ".toml":
             stored = read_map(key, *reference, selection.decimal)
             given[key] = stored if key in MAPS else stored.values
             if key == "detectors" and isinstance(stored.values, np.ndarray):
-                given[key] = in_axis_order(stored.path, stored.values)
+                positions, unit = named_positions(stored.variable.titles, stored.values)
+                given[key] = Positions(positions, unit) if unit else positions
         elif np.ndim(given[key]) > 1:
             given[key] = validation.real_array(key, given[key])
-    return read_file(paths[0], selection, given, want) if len(paths) == 1 else _combined(paths, selection, given)
+    reading = (
+        read_file(paths[0], selection, given, want) if len(paths) == 1 else _combined(paths, selection, given, want)
+    )
+    if reading.position is not None:
+        reading.position = float(
+            f"{100 * reading.position / validation.CENTIMETRES[reading.values['length_unit']]:.7g}"
+        )
+    return reading
 
 
 def input_files(paths: list[Path], given: dict[str, Any]) -> tuple[Path, ...]:
@@ -182,7 +203,7 @@ def load(
 
 def load_signals(
     path: str | PathLike[str],
-    *,
+    *more: str | PathLike[str],
     variable: str | None = None,
     axes: str | None = None,
     frame: int | None = None,
@@ -190,9 +211,9 @@ def load_signals(
     decimal: str | None = None,
     **keys: Any,
 ) -> Signals:
-    """Read one frame of signals from an IPASC, PATATO, .npz, .mat or HDF5 file, or from an iThera scan's folder.
+    """Read one frame of signals from a file or an iThera scan's folder, or from one file per wavelength.
 
     `keys` are those of `Signals`, and override the file's. The file's speed of sound is a first guess; one given here
     is held. In `axes`, d is the detectors and t the samples. The rest is as for `load`.
     """
-    return _load((path,), Selection(variable, axes, frame, decimal, average), keys, "signals")
+    return _load((path, *more), Selection(variable, axes, frame, decimal, average), keys, "signals")

@@ -30,6 +30,7 @@ from qpat_gpu.io.spacing import Spacing, named_spacing, spacing_from_vectors
 from qpat_gpu.io.stored import PROVENANCE, kind_of
 from qpat_gpu.measurement import KEYS, Fidelity
 
+FEW_LIGHTS = 4
 _DESCRIBING = tuple(key for key in KEYS if key not in ("pressure", "spacing", "length_unit"))
 
 
@@ -154,12 +155,18 @@ def _read_image(source: Source, path: Path, selection: Selection, given: dict[st
     if guessed and not ours:
         remedy = "give --axes, or --wavelengths" if "l" in letters else "give --axes"
         reading.notes.append(f"{reading.layout}. If that is wrong, {remedy}.")
+    pages = [
+        n for n, meaning, letter in zip(image.shape, image.meanings or "", letters) if (meaning, letter) == ("p", "l")
+    ]
+    if guessed and pages and image.steps and all(image.steps):
+        doubt = f"The {pages[0]} pages are read as lights, but they may be slices. If so, give --axes xyz."
+        (reading.warnings if pages[0] > FEW_LIGHTS else reading.notes).append(doubt)
     others = [one.name for one in source.variables.values() if one.axes is not None and one.name != image.name]
     if selection.variable is None and others:
         reading.notes.append(f"{image.name!r} is read; --variable picks another of {', '.join(others)}.")
     if PROVENANCE in source.variables:
         told = json.loads(str(source.variables[PROVENANCE].read().astype(str).item()))
-        reading.notes, reading.warnings = told["notes"] + reading.notes, told["warnings"]
+        reading.notes, reading.warnings = told["notes"] + reading.notes, told["warnings"] + reading.warnings
         reading.fidelity = Fidelity(**told["fidelity"]) if told.get("fidelity") else None
     return reading
 

@@ -18,6 +18,7 @@ from qpat_gpu.io.formats import (
     ipasc,
     ithera,
     kwave,
+    kwave_workspace,
     matlab,
     nifti,
     nrrd_files,
@@ -28,12 +29,13 @@ from qpat_gpu.io.formats import (
     simpa,
     text,
     tiff,
+    verasonics,
 )
 from qpat_gpu.io.source import PICKLED, Source, Variable, source_of
 
 FORMATS = (
     ".npz, .npy, MATLAB, HDF5 (plain, SIMPA, PATATO, k-Wave, IPASC), iThera, NIfTI, NRRD, DICOM, TIFF, PNG, BMP, "
-    "ImageJ ROI, CSV and text"
+    "Verasonics, ImageJ ROI, CSV and text"
 )
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _READERS = {
@@ -44,6 +46,7 @@ _READERS = {
     (b"NRRD0",): nrrd_files.read,
     (b"Iout",): regions.read_roi,
 }
+WORKSPACES = (verasonics, kwave_workspace)
 _AS_NIFTI = "Convert it to NIfTI, with 3D Slicer or ITK-SNAP."
 # The start of each known format that is not read, and how to convert it.
 _FOREIGN = {
@@ -101,7 +104,11 @@ def _read_text(path: Path, head: bytes, decimal: str | None) -> Source:
     if start.lstrip().startswith(("{", "<")):
         raise InputError(f"{path} is JSON or XML of a kind that is not read. Save the values as .npz, .mat or CSV.")
     matrix, notes = text.read_matrix(path, decimal)
-    return source_of("text", [Variable.holding("matrix", matrix, notes=tuple(notes))], "matrix")
+    return source_of(
+        "text",
+        [Variable.holding("matrix", matrix, notes=tuple(notes), titles=text.column_titles(path, matrix.shape[1]))],
+        "matrix",
+    )
 
 
 def _read(path: Path, stack: ExitStack, decimal: str | None) -> Source:
@@ -148,7 +155,8 @@ def open_source(path: Path, decimal: str | None = None) -> Iterator[Source]:
         raise InputError(f"{path} does not exist. Check the path.")
     try:
         with ExitStack() as stack:
-            yield _read(path, stack, decimal)
+            source = _read(path, stack, decimal)
+            yield next((layout.read(source) for layout in WORKSPACES if layout.recognises(source)), source)
     except (QpatError, ImportError):
         raise
     except PermissionError as error:

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.errors import InputError
-from qpat_gpu.io.source import Variable
+from qpat_gpu.drawing import Drawing
+from qpat_gpu.errors import InputError, TooLargeError
+from qpat_gpu.io.source import MOST_AVERAGED, MOST_FRAMES, Variable
 from qpat_gpu.measurement import Fidelity
+
+SAME_PLACE = 5e-5  # metres
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,31 @@ class Reading:
     time: float | None = None  # in seconds since the first frame
     warnings: list[str] = field(default_factory=list)
     fidelity: Fidelity | None = None
-    positions: np.ndarray | None = None  # of all frames along the animal, in the measurement's unit
-    position: float | None = None
+    positions: np.ndarray | None = None  # of all frames along the animal, in metres
+    position: float | None = None  # of this one; in the end in the measurement's unit
 
     def require_complete(self) -> None:
         if self.missing:
             raise InputError(" ".join(f"{why}: give {flag}." for flag, why in self.missing.items()))
+
+
+def _place(variable: Variable, chosen: range, reading: Reading) -> None:
+    """The frames' positions in metres, and only the outlines that were drawn on this one."""
+    poses = [part[chosen] for part in (variable.positions, variable.frame_facts.get("detectors")) if part is not None]
+    if any(np.ptp(part, axis=0).max() > SAME_PLACE for part in poses):
+        reading.warnings.append(
+            "Frames from different poses or positions of the scanner were averaged, so things show twice. Leave --average out."
+        )
+    if variable.positions is not None:
+        means = variable.positions[: reading.frames * len(chosen)].reshape(reading.frames, -1).mean(axis=1)
+        # A stage that stands still reports slightly different positions.
+        values, own = np.unique(means, return_inverse=True)
+        starts = np.maximum.accumulate(np.where(np.diff(values, prepend=-np.inf) > SAME_PLACE, values, -np.inf))
+        reading.positions = starts[own]
+        reading.position = float(reading.positions[chosen[0] // len(chosen)])
+    for key, drawing in list(reading.values.items()):
+        if isinstance(drawing, Drawing) and variable.marks:
+            reading.values[key] = drawing.on_frame({name: values[chosen[0]] for name, values in variable.marks.items()})
 
 
 def read_frame(variable: Variable, letters: str, selection: Selection, reading: Reading) -> np.ndarray:
@@ -58,6 +80,11 @@ def read_frame(variable: Variable, letters: str, selection: Selection, reading: 
     counts = [n for n, letter in zip(variable.shape, letters) if letter == "f"]
     group, frame = selection.average or 1, selection.frame or 0
     reading.frames = prod(counts) // group
+    if prod(counts) > MOST_FRAMES or group > MOST_AVERAGED:
+        raise TooLargeError(
+            f"The file declares {prod(counts):,} frames. The limits are {MOST_FRAMES:,} frames, and {MOST_AVERAGED:,} to "
+            "a mean. Check --axes and --average, or save it in parts."
+        )
     if not reading.frames:
         raise InputError(f"The file has {prod(counts)} frame(s), too few to average {group}. See also --axes.")
     if selection.frame is None and reading.frames > 1:
@@ -78,6 +105,9 @@ def read_frame(variable: Variable, letters: str, selection: Selection, reading: 
 
     if variable.times is not None and len(variable.times) == prod(counts):
         reading.time = float(np.mean(variable.times[chosen]) - variable.times[0])
+    reading.warnings += variable.warnings
+    _place(variable, chosen, reading)
     for key, values in variable.frame_facts.items():
-        reading.values.setdefault(key, values[chosen].mean(axis=0))
+        if reading.values.get(key) is None:
+            reading.values[key] = values[chosen].mean(axis=0)
     return one(frame) if group == 1 else sum(one(number) / group for number in chosen)  # type: ignore[return-value]

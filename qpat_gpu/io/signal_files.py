@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,20 @@ from qpat_gpu.io import keys
 from qpat_gpu.io.axes import AXIS_NAMES, checked_axes, in_standard_order
 from qpat_gpu.io.selection import Reading, Selection, read_frame
 from qpat_gpu.io.source import Source, Variable
+from qpat_gpu.io.time_axis import apply_times, time_vector, without_time_column
 from qpat_gpu.scanner.presets import named_scanner
-from qpat_gpu.signals import SIGNAL_KEYS
+from qpat_gpu.signals import ELEMENT_SIZES, SIGNAL_KEYS
 
 ORDER = "wldt"
-_IN_FORMATS_UNIT = ("detectors", "field_of_view")
+_IN_FORMATS_UNIT = ("detectors", "field_of_view", *ELEMENT_SIZES)
+
+
+@dataclass(frozen=True)
+class Positions:
+    """From a table that states their unit."""
+
+    values: np.ndarray
+    unit: str
 
 
 def choose_signals(
@@ -24,14 +34,14 @@ def choose_signals(
 ) -> tuple[Variable | None, list[str]]:
     """The variable to read as signals, or None to read an image; and notes."""
     own = source.variables[source.signals] if source.signals else keys.find_key(source, "signals")
-    asked = want == "signals" or "detectors" in given
+    asked = want == "signals" or "detectors" in given or "sampling_rate" in given
     if name is not None:
         chosen = keys.named(source, name)
         own = chosen if asked or (own is not None and chosen.name == own.name) else None
     elif asked:
         own = own or keys.choose_image(source, None, "signals")
     elif own is not None:
-        images = keys.loose_images(source)
+        images = keys.loose_images(source) if source.default is None else [source.variables[source.default]]
         image = images[0] if len(images) == 1 else keys.find_key(source, "pressure")
         if image is not None:
             return None, [f"The file also holds signals, which are not used. --variable {own.name} takes them."]
@@ -44,14 +54,18 @@ def choose_signals(
     return own, []
 
 
-def _inferred_axes(signals: Variable, values: dict[str, Any]) -> str:
+def _inferred_axes(signals: Variable, values: dict[str, Any], times: Variable | None) -> str:
     shape, detectors = signals.shape, values.get("detectors")
     if sum(n > 1 for n in shape) < 2:
         raise InputError(f"{signals.name!r} has shape {shape}; signals need an axis of detectors and one of samples.")
     words = validation.text_of(detectors)
     scanner = named_scanner(words) if words else None
     count = (
-        scanner["elements"] if scanner else None if words or detectors is None else max(np.shape(detectors), default=0)
+        scanner.get("elements")
+        if scanner
+        else None
+        if words or detectors is None
+        else max(np.shape(detectors), default=0)
     )
     standard = keys.plain(signals.name) == "signals"
     first, second = sorted(np.argsort(shape, kind="stable")[-2:].tolist())
@@ -60,6 +74,8 @@ def _inferred_axes(signals: Variable, values: dict[str, Any]) -> str:
     swapped = shape[second] == count != shape[first] or (
         count is None and not standard and shape[first] > shape[second]
     )
+    if times is not None and count is None and shape[first] != shape[second]:
+        swapped = shape[first] == max(times.shape)
     letters = dict(zip((first, second), "td" if swapped else "dt"))
     rest = [k for k, n in enumerate(shape) if n > 1 and k not in letters]
     wavelengths = np.size(values.get("wavelengths", 0))
@@ -78,17 +94,25 @@ def read_signals(source: Source, signals: Variable, selection: Selection, given:
     if "speed_of_sound" in values and "speed_of_sound" not in given:
         values.setdefault("speed_guess", values.pop("speed_of_sound"))
     unit = values["length_unit"] = validation.length_unit(values.get("length_unit", signals.unit or "cm"))
-    for key in (key for key in _IN_FORMATS_UNIT if signals.unit and key in values and key not in given):
-        values[key] = values[key] * validation.CENTIMETRES[str(signals.unit)] / validation.CENTIMETRES[unit]
+    if isinstance(table := values.get("detectors"), Positions):
+        values["detectors"] = table.values * validation.CENTIMETRES[table.unit] / validation.CENTIMETRES[unit]
     reading = Reading(values, notes=[*signals.notes, *notes])
+    signals, times = without_time_column(signals) if len(source.variables) == 1 else (signals, None)
+    times = times or time_vector(source, signals.shape)
     letters = (
-        signals.axes or _inferred_axes(signals, values)
+        signals.axes or _inferred_axes(signals, values, times)
         if selection.axes is None
         else checked_axes(selection.axes, signals.shape, ORDER)
     )
     values["signals"] = in_standard_order(
         read_frame(signals, letters, selection, reading), letters.replace("f", ""), ORDER
     )
+    for key in (key for key in _IN_FORMATS_UNIT if signals.unit and key in values and key not in given):
+        values[key] = values[key] * validation.CENTIMETRES[str(signals.unit)] / validation.CENTIMETRES[unit]
+    if times is not None and max(times.shape) == values["signals"].shape[-1]:
+        apply_times(times, reading, given)
+    if "pretrigger" in given and "delay" not in given:
+        values.pop("delay", None)
     named = ", ".join(AXIS_NAMES[letter] for letter in letters if letter != ".")
     reading.layout = f"{source.format}; {signals.name!r} {signals.shape} is read as signals ({named})"
     if not (selection.axes or signals.axes or (keys.plain(signals.name) == "signals" and letters.endswith("dt"))):

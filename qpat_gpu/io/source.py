@@ -14,6 +14,7 @@ from qpat_gpu.errors import InputError
 
 MOST_VALUES = 2**28
 """The largest array that is read: 2 GB in double precision."""
+MOST_FRAMES, MOST_AVERAGED = 1_000_000, 10_000
 MOST_BYTES = 8 * MOST_VALUES
 PICKLED = "holds pickled Python objects, which are never loaded. Save plain arrays of numbers with numpy.savez."
 
@@ -44,6 +45,14 @@ class Variable:
     """Of the frames, in seconds."""
     frame_facts: dict[str, np.ndarray] = field(default_factory=dict)
     """Keys that have a row per frame."""
+    positions: np.ndarray | None = None
+    """Of the frames along the animal, in metres."""
+    marks: dict[str, np.ndarray] = field(default_factory=dict)
+    """Per frame: what a drawn outline must share with it to belong to it."""
+    warnings: tuple[str, ...] = ()
+    """Of all that the file declares, and that changes the meaning of the values but is not applied."""
+    titles: tuple[str, ...] = ()
+    """Of a table's columns, in lower case."""
     names: tuple[str, ...] = ()
     """Of the regions 1, 2 and so on."""
     drawing: Drawing | None = None
@@ -112,3 +121,9 @@ def source_of(format: str, variables: list[Variable], default: str | None = None
 def rounded(value: Any) -> float:
     """A header's single-precision number as the decimal that was meant."""
     return float(f"{float(value):.7g}")
+
+
+def gaussian_response(centre: float, width: float) -> np.ndarray:
+    """A detector's response as a table, from its centre and its full width at half of the amplitude, in Hz."""
+    frequencies = np.linspace(0, centre + 3 * width, 400)
+    return np.stack([frequencies, 0.5 ** ((2 * (frequencies - centre) / width) ** 2)])

@@ -39,6 +39,15 @@ _announcer = _Announcer()
 event.register("numba:compile", _announcer)
 
 
+def _counting(references: bool) -> dict[str, bool]:
+    """Numba's switch for that is private. Without it, kernels count references, and are only slower."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {"_nrt": references} if hasattr(CPUTargetOptions, "_nrt") else {}
+
+
 def serial(function: Callable[..., Any], **options: Any) -> Any:
     try:
         return _njit(cache=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
@@ -50,7 +59,7 @@ def serial(function: Callable[..., Any], **options: Any) -> Any:
         return _njit(no_cfunc_wrapper=True, **OPTIONS, **options)(function)
 
 
-inlined = _njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)
+inlined = _njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_counting(False), **OPTIONS)
 
 
 @inlined
@@ -67,7 +76,7 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., None], allocates: bool = False) -> None:
-        self._compiled = serial(function, _nrt=allocates)
+        self._compiled = serial(function, **_counting(allocates))
         self._alone = partial(self._compiled, (0, 1))
 
     def __getitem__(self, work: int) -> Callable[..., None]:

@@ -47,7 +47,9 @@ def _numbers(parent: Any, path: str) -> np.ndarray:
 
 
 def _impulse_response(root: Any, path: Path) -> np.ndarray | None:
-    stored = root.findtext(".//{*}ImpulseResponse")
+    # A preset's element of that name only says whether it uses one.
+    texts = [(element.text or "").strip() for element in root.findall(".//{*}ImpulseResponse")]
+    stored = next((text for text in texts if text.lower() not in ("", "true", "false")), "")
     files = sorted(path.parent.glob("*.irf"), key=lambda file: file.stem != path.stem)
     data = files[0].read_bytes() if files else base64.b64decode(stored or "")
     if len(data) % 8:
@@ -85,6 +87,7 @@ def read(path: Path, _: ExitStack) -> Source:
     ]
     usable = [values for values in energies if values is not None and (values > 0).all()]
     ticks = per_frame([int(one.get("timestamp")) for one in root.findall(".//{*}DataModelScanFrame/*[@timestamp]")])
+    places = per_frame([value for pulse in pulses for value in _numbers(pulse, "Z-POS")[:1]])
     rate = root.find(".//{*}SAMPLING-FREQUENCY")
     signals = Variable(
         "signals",
@@ -102,6 +105,9 @@ def read(path: Path, _: ExitStack) -> Source:
         },
         frame_facts={"pulse_energy": usable[0]} if usable else {},
         times=None if ticks is None else (ticks[:, 0] - ticks[0, 0]) / TICKS_PER_SECOND,
+        positions=None if places is None else places[:, 0] / 1e3,
         notes=tuple(notes),
+        warnings=("The pulse energies are not used, since some are zero or missing. Give --pulse-energy.",)
+        * (not usable and len(wavelengths) > 1 and any(values is not None for values in energies)),
     )
     return source_of("iThera", [signals], signals="signals")

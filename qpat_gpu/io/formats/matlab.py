@@ -5,8 +5,8 @@ from __future__ import annotations
 import io
 import struct
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -17,10 +17,12 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.hdf5 import holds_values, stack_of, variable_of
+from qpat_gpu.io.formats.matlab_objects import cells_of_v5, cells_of_v73, properties_of
 from qpat_gpu.io.source import MOST_BYTES, Source, Variable, source_of
 
 LARGEST_VARIABLE = 2**31
-MOST_CELLS = 1024
+MOST_CELLS = 8192
+GRID_MARKS = {"Nx", "dx"}  # of k-Wave's kWaveGrid
 HEADER_BYTES, COMPRESSED, OBJECT_CLASS = 128, 15, 17
 OBJECT = "is a MATLAB string, date, table or other object. Save text as char ('mm', not \"mm\"), and numbers as arrays."
 _NUMERIC = {b"double", b"single", b"logical", b"char", b""} | {
@@ -107,6 +109,14 @@ def _as_matlab_shows(format: str, variables: list[Variable]) -> Source:
     return replace(source_of(format, variables), rows_run_down=True)
 
 
+def _grid_of(variables: list[Variable], cells: Callable[[], Callable[[int], Any]]) -> list[Variable]:
+    """k-Wave's `kgrid` as a struct. An object that cannot be made out stays unread, and spoils nothing else."""
+    if any(variable.name == "kgrid" and variable.problem for variable in variables):
+        with suppress(Exception):
+            return [Variable.holding(f"kgrid/{name}", v) for name, v in properties_of(cells(), GRID_MARKS).items()]
+    return []
+
+
 def read_mat(path: Path, stack: ExitStack) -> Source:
     file, total = stack.enter_context(path.open("rb")), path.stat().st_size
     header, start, variables = file.read(HEADER_BYTES), HEADER_BYTES, []
@@ -121,7 +131,12 @@ def read_mat(path: Path, stack: ExitStack) -> Source:
         start += size
     if total < HEADER_BYTES:
         raise EOFError("the header is cut off")
-    return _as_matlab_shows("MATLAB v5", variables)
+
+    def cells() -> Callable[[int], Any]:
+        offset = struct.unpack(order + "Q", header[116:124])[0]
+        return cells_of_v5(header, _load(path, header, offset, total - offset, "__function_workspace__"))
+
+    return _as_matlab_shows("MATLAB v5", variables + _grid_of(variables, cells))
 
 
 def _class_of(item: Any) -> bytes:
@@ -158,7 +173,8 @@ def _stored(file: Any, name: str, item: Any, depth: int = 0) -> list[Variable]:
 
 def read_v73(file: Any) -> Source:
     items = [(name, item) for name, item in file.items() if item is not None and not name.startswith("#")]
-    return _as_matlab_shows("MATLAB v7.3", [found for name, item in items for found in _stored(file, name, item)])
+    variables = [found for name, item in items for found in _stored(file, name, item)]
+    return _as_matlab_shows("MATLAB v7.3", variables + _grid_of(variables, partial(cells_of_v73, file)))
 
 
 def write_mat(file: IO[bytes], arrays: dict[str, Any]) -> None:

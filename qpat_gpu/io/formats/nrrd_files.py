@@ -31,10 +31,24 @@ def _segments(header: dict[str, Any]) -> list[tuple[str, int, int]]:
         (
             header[f"Segment{k}_Name"],
             int(header.get(f"Segment{k}_LabelValue", k + 1)),
-            int(header.get(f"Segment{k}_Layer", 0)),
+            int(header.get(f"Segment{k}_Layer", 0 if "Segment0_LabelValue" in header else k)),
         )
         for k in numbers
     ]
+
+
+def _other_axis(header: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
+    """What the one axis is that is not space: time, or a list of channels."""
+    rows, kinds = header.get("space directions", ()), [str(kind).lower() for kind in header.get("kinds", ())]
+    found = [k for k, row in enumerate(rows) if row is None or not np.isfinite(row).all()]
+    found = found or [k for k, kind in enumerate(kinds) if kind in ("time", "list", "vector")]
+    if len(found) != 1 or len(shape) < 3:
+        return {}
+    axis, letters = found[0], list("xyz"[: len(shape) - 1])
+    moments = header.get(f"axis {axis} index values", "").split()
+    letters.insert(axis, "f" if moments or kinds[axis : axis + 1] == ["time"] else "c")
+    numeric = moments and header.get(f"axis {axis} index type", "numeric") == "numeric"
+    return {"meanings": "".join(letters), "times": np.array(moments, float) if numeric else None}
 
 
 def read(path: Path, stack: ExitStack) -> Source:
@@ -51,6 +65,7 @@ def read(path: Path, stack: ExitStack) -> Source:
         [row for row in header.get("space directions", ()) if row is not None and np.isfinite(row).all()]
     )
     layered = bool(segments) and len(shape) == 4
+    other = {} if layered else _other_axis(header, shape)
 
     def fetch(index: tuple[Any, ...]) -> np.ndarray:
         file.seek(start)
@@ -63,12 +78,15 @@ def read(path: Path, stack: ExitStack) -> Source:
         # Slicer keeps segments that overlap in layers.
         labels = np.zeros(shape[1:], np.int32)
         for number, (_, value, layer) in enumerate(segments, 1):
-            labels[values[layer] == value] = number
+            # Older files have a layer for each, and no value.
+            labels[values[layer] == value if "Segment0_LabelValue" in header else values[layer] != 0] = number
         return labels[index]
 
     named = {k + 1 if layered else value: name for k, (name, value, _) in enumerate(segments)}
     steps = np.linalg.norm(directions, axis=1) if len(directions) else np.nan_to_num(header.get("spacings", []))
-    unit = next(iter(header.get("space units", header.get("units", []))), "mm" if "space" in header else None)
+    if other and len(steps) == len(shape) - 1:
+        steps = np.insert(steps, next(k for k, letter in enumerate(other["meanings"]) if letter in "fc"), 0.0)
+    unit = next(filter(None, header.get("space units", header.get("units", []))), "mm" if "space" in header else None)
     variable = Variable(
         "image",
         shape[layered:],
@@ -79,5 +97,6 @@ def read(path: Path, stack: ExitStack) -> Source:
         affine=_affine(header, directions),
         names=tuple(named.get(k + 1, "") for k in range(min(max(named, default=0), 2**16))),
         columns_first=True,
+        **other,
     )
     return source_of("NRRD", [variable], "image")

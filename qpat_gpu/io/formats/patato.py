@@ -10,7 +10,10 @@ import numpy as np
 from qpat_gpu.drawing import Drawing, Outline
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.hdf5 import numbers_at, variable_of
+from qpat_gpu.io.formats.ithera import TICKS_PER_SECOND
 from qpat_gpu.io.source import Source, Variable, source_of
+
+LATEST_SECOND = 1e13
 
 
 def recognises(file: Any) -> bool:
@@ -19,7 +22,31 @@ def recognises(file: Any) -> bool:
 
 def _times(file: Any, frames: int) -> np.ndarray | None:
     stamps = numbers_at(file, "timestamp")
-    return None if stamps is None or stamps.size % frames else stamps.reshape(frames, -1)[:, 0]
+    if stamps is None or stamps.size % frames:
+        return None
+    stamps = stamps.reshape(frames, -1)[:, 0]
+    # The stamps count from the year 1, in seconds or in ticks.
+    return (stamps - stamps[0]) / (TICKS_PER_SECOND if stamps[0] > LATEST_SECOND else 1)
+
+
+def _of_frames(file: Any, frames: int) -> dict[str, Any]:
+    """A polygon belongs to the frames at its position; in a clinical scan, which has none, to its repetition."""
+
+    def each(name: str) -> np.ndarray | None:
+        values = numbers_at(file, name)
+        usable = values is not None and not values.size % frames and np.isfinite(values).all()
+        return np.reshape(values, (frames, -1))[:, 0] if usable else None  # type: ignore[arg-type]
+
+    millimetres, repetitions = each("Z-POS"), each("REPETITION")
+    millimetres = millimetres if millimetres is not None and millimetres.any() else None
+    marks = (
+        {"z": millimetres} if millimetres is not None else {} if repetitions is None else {"repetition": repetitions}
+    )
+    return {
+        "times": _times(file, frames),
+        "positions": None if millimetres is None else millimetres / 1e3,
+        "marks": marks,
+    }
 
 
 def _ends(view: Any) -> np.ndarray:
@@ -50,7 +77,7 @@ def _image(file: Any, dataset: Any) -> Variable:
             "wavelengths": wavelengths,
             "image_method": "backprojection" if backprojected else None,
         },
-        times=_times(file, shape[0]),
+        **_of_frames(file, shape[0]),
         **grid,
     )
 
@@ -68,15 +95,32 @@ def _signals(file: Any) -> Variable:
         "impulse_response": pulse if pulse is not None and pulse.any() else None,
     }
     by_frame = {"pulse_energy": np.reshape(energies, dataset.shape[:2])} if usable else {}  # type: ignore[arg-type]
+    unusable = "The pulse energies are not used, since some are zero or missing. Give --pulse-energy."
+    warnings = (unusable,) * (energies is not None and not usable and dataset.shape[1] > 1)
     return variable_of(
-        dataset, axes="fwdt", unit="m", facts=facts, frame_facts=by_frame, times=_times(file, len(dataset))
+        dataset,
+        axes="fwdt",
+        unit="m",
+        facts=facts,
+        frame_facts=by_frame,
+        warnings=warnings,
+        **_of_frames(file, len(dataset)),
+    )
+
+
+def _marks(polygon: Any) -> tuple[tuple[str, float], ...]:
+    stated = ((name, np.asarray(polygon.attrs.get(name, np.nan))) for name in ("z", "repetition"))
+    return tuple(
+        (name, float(value.flat[0])) for name, value in stated if value.dtype.kind in "iuf" and np.isfinite(value).all()
     )
 
 
 def _regions(file: Any) -> list[Variable]:
     """Each polygon, each region's polygons together, and all the regions."""
     groups = {
-        name: {one.name[1:]: Outline(name, [variable_of(one).read()[:, :2]]) for one in group.values()}
+        name: {
+            one.name[1:]: Outline(name, [variable_of(one).read()[:, :2]], None, _marks(one)) for one in group.values()
+        }
         for name, group in file.get("rois", {}).items()
     }
     every = {name: outline for group in groups.values() for name, outline in group.items()}

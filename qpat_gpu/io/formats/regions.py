@@ -5,17 +5,44 @@ from __future__ import annotations
 import json
 import zipfile
 from contextlib import ExitStack
-from math import prod
+from math import comb, prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qpat_gpu.drawing import Drawing, Outline
+from qpat_gpu.drawing import Drawing, Outline, Raster
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import Source, Variable, source_of
+from qpat_gpu.validation import CENTIMETRES, length_unit
 
+SPLINE_FIT, CURVE_POINTS = 1, 24
 ROI_HEADER_BYTES, MOST_ROI_BYTES = 64, 50e6
+
+
+def _spline(corners: np.ndarray) -> np.ndarray:
+    """ImageJ's closed cubic, whose parameter grows by the root of each side's length."""
+    from scipy.interpolate import CubicSpline
+
+    closed = np.vstack([corners, corners[:1]]).astype(float)
+    along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(closed, axis=0), axis=1).clip(1e-3) ** 0.5)]
+    return CubicSpline(along, closed, bc_type="periodic")(np.linspace(0, along[-1], CURVE_POINTS * len(corners)))
+
+
+def _subpaths(path: list[float]) -> list[np.ndarray]:
+    """A Java path is a list of segments: a kind, and then as many points as that has."""
+    polygons, at, share = list[list[Any]](), 0, np.linspace(0, 1, CURVE_POINTS)[1:, None]
+    while at < len(path):
+        kind = int(path[at])
+        count = (1, 1, 2, 3, 0)[kind]
+        points, at = np.reshape(path[at + 1 : at + 1 + 2 * count], (-1, 2)), at + 1 + 2 * count
+        if kind == 0:
+            polygons.append([])
+        if count > 1:
+            controls = [polygons[-1][-1], *points]
+            points = sum(comb(count, k) * share**k * (1 - share) ** (count - k) * p for k, p in enumerate(controls))  # type: ignore[assignment]
+        polygons[-1] += list(points)
+    return [np.array(polygon) for polygon in polygons]
 
 
 def _polygons(roi: Any) -> list[np.ndarray]:
@@ -25,17 +52,24 @@ def _polygons(roi: Any) -> list[np.ndarray]:
     if roi.subpixelrect:
         left, top, width, height = roi.xd, roi.yd, roi.widthd, roi.heightd
     if roi.composite:
-        return list(roi.coordinates(multi=True))
+        return _subpaths(np.asarray(roi.multi_coordinates, float).tolist())
     if kind == "OVAL":
         turn = np.linspace(0, 2 * np.pi, 720, endpoint=False)
         return [(1 + np.stack([np.cos(turn), np.sin(turn)], axis=1)) * [width / 2, height / 2] + [left, top]]
+    if kind == "RECT" and roi.rounded_rect_arc_size:
+        turn, radii = (
+            np.linspace(0, 2 * np.pi, 200, endpoint=False) + 1e-3,
+            np.minimum(roi.rounded_rect_arc_size, [width, height]) / 2,
+        )
+        ring = np.stack([np.cos(turn), np.sin(turn)], axis=1)
+        return [np.where(ring > 0, [width, height] - radii, radii) + radii * ring + [left, top]]
     if kind == "RECT":
         return [np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * [width, height] + [left, top]]
     if kind not in ("POLYGON", "FREEHAND", "TRACED"):
         raise InputError(
             f"The ROI {roi.name!r} is of the kind {kind.lower()}, which encloses no area. Draw a closed one."
         )
-    return [roi.coordinates()]
+    return [_spline(roi.coordinates()) if int(roi.options) & SPLINE_FIT else roi.coordinates()]
 
 
 def _outline(data: bytes, name: str) -> Outline:
@@ -76,7 +110,7 @@ def read_roi_set(path: Path, archive: zipfile.ZipFile) -> Source:
 
 
 def read_json(path: Path) -> Source:
-    """Each region lists its nodes by their flat index on the result's grid."""
+    """Each region lists its nodes by their flat index on the result's grid. Format 2 did not say where that lies."""
     _refuse_large(path, path.stat().st_size)
     try:
         stored = json.loads(path.read_bytes())
@@ -94,6 +128,10 @@ def read_json(path: Path) -> Source:
 
     names = tuple(str(region.get("name") or "") for region in regions)
     drawn = Variable("labels", shape, np.dtype(np.int32), labels, axes="xyz"[: len(shape)], names=names)
+    if "origin" in stored:
+        metres = CENTIMETRES[length_unit(stored["length_unit"])] / 100
+        origin, spacing = (tuple(metres * value for value in stored[name]) for name in ("origin", "spacing"))
+        drawn = Variable.drawn("labels", Raster((), True, False, drawn.read(), origin, spacing, names))
     return source_of(
         "drawn regions", [drawn, *(Variable.holding(k, stored[k]) for k in ("qpat_kind", "format_version"))], "labels"
     )

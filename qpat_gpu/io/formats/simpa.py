@@ -1,4 +1,4 @@
-"""SIMPA's HDF5 output. Only the images, the grid and the Grüneisen map are read, never the true coefficients."""
+"""SIMPA's HDF5 output. Only the images, the signals, the grid and the Grüneisen map are read, never the true coefficients."""
 
 from __future__ import annotations
 
@@ -14,12 +14,14 @@ from qpat_gpu.io.source import Source, Variable, source_of
 SETTINGS = "settings/Settings"
 OPTICAL = "simulations/optical_forward_model_output"
 RECONSTRUCTED = "simulations/reconstructed_data"
+SIGNALS = "simulations/time_series_data"
+DEVICE = "digital_device"
 ENERGY = f"{SETTINGS}/optical_model_settings/Settings/laser_pulse_energy_in_millijoule"
 GRUENEISEN = "simulations/simulation_properties/gamma"
 
 
 def recognises(file: Any) -> bool:
-    return f"{OPTICAL}/initial_pressure" in file or RECONSTRUCTED in file
+    return f"{OPTICAL}/initial_pressure" in file or RECONSTRUCTED in file or SIGNALS in file
 
 
 def _images(group: Any, spacing: Any, note: str, facts: dict[str, Any]) -> Variable:
@@ -73,6 +75,42 @@ def _initial_pressure(file: Any, spacing: Any) -> Variable:
     return replace(images, fetch=_scaled(images.fetch, factor))
 
 
+def _device(file: Any) -> tuple[str, dict[str, Any]]:
+    """The kind of the detection geometry, and its values."""
+    paths = list[str]()
+    if DEVICE in file:
+        file[DEVICE].visit(lambda name: paths.append(name) if name.endswith("DetectionGeometry") else None)
+    group = f"{DEVICE}/{paths[0]}" if paths else None
+    return (
+        (paths[0].rpartition("/")[2], {name: _listed(file, f"{group}/{name}") for name in file[group]})
+        if group
+        else ("", {})
+    )
+
+
+def _signals(file: Any) -> Variable:
+    """In the device's coordinates: its line runs along x, and looks along z."""
+    group, (kind, device) = file[SIGNALS], _device(file)
+    signals = _images(group, None, "", {"pulse_energy": _pulse_energies(file, group)})
+    step, in_3d = (
+        value_at(file, f"{SETTINGS}/dt_acoustic_sim"),
+        value_at(file, f"{SETTINGS}/acoustic_model_settings/Settings/acoustic_simulation_3d"),
+    )
+    rate, view, count = device.get("sampling_frequency_MHz"), device.get("field_of_view_extent_mm"), signals.shape[1]
+    facts = {
+        "sampling_rate": 1 / step if step else None if rate is None else 1e6 * rate,
+        "acoustic_model": None if in_3d else "long",
+    }
+    if kind.startswith(("Linear", "Curved")):
+        along = (np.arange(count) - (count - 1) / 2) * device["pitch_mm"]
+        facts["detectors"] = np.c_[along, 0 * along]
+        if kind.startswith("Curved"):
+            turns = along / device["radius_mm"] + device.get("angular_origin_offset", np.pi)
+            facts["detectors"] = device["radius_mm"] * np.c_[np.sin(turns), np.cos(turns)]
+        facts["field_of_view"] = None if view is None else view[[0, 1, 4, 5]]
+    return replace(signals, axes="wdt", facts=signals.facts | facts, notes=())
+
+
 def read(file: Any) -> Source:
     spacing, variables = value_at(file, f"{SETTINGS}/voxel_spacing_mm"), []
     if f"{OPTICAL}/initial_pressure" in file:
@@ -82,4 +120,5 @@ def read(file: Any) -> Source:
         note = "SIMPA's reconstructed image, in arbitrary units."
         facts = {"calibrated": False, "pulse_energy": _pulse_energies(file, file[RECONSTRUCTED])}
         variables.append(_images(file[RECONSTRUCTED], spacing if own is None else own, note, facts))
-    return source_of("SIMPA", variables, variables[0].name)
+    heard = [_signals(file)] if SIGNALS in file and len(file[SIGNALS]) else []
+    return source_of("SIMPA", variables + heard, *(some[0].name if some else None for some in (variables, heard)))

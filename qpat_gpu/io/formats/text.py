@@ -13,6 +13,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import MOST_VALUES
+from qpat_gpu.validation import CENTIMETRES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -156,12 +157,36 @@ def read_matrix(path: Path, decimal: str | None = None) -> tuple[np.ndarray, lis
     return np.array([[_value(cell, mark, f"{path}, line {number}") for cell in cells] for number, cells in rows]), notes
 
 
-def in_axis_order(path: Path, positions: np.ndarray) -> np.ndarray:
-    """With the columns as x, y and z, if `path` is a table whose header names them in another order."""
+def column_titles(path: Path, count: int) -> tuple[str, ...]:
+    """Those of the last line of words above a table that has one for each of its `count` columns, in lower case."""
     with path.open("rb") as file:
-        head = decode(file.read(4096)) or ""
-    for line in head.lower().splitlines()[:8]:
-        names = re.findall(r"(?<![a-z])[xyz](?![a-z])", line)
-        if len(set(names)) == len(names) == positions.shape[-1]:
-            return positions[..., np.argsort(names)]
-    return positions
+        lines = (decode(file.read(1 << 16)) or "").lower().splitlines()[:30]
+    titles: tuple[str, ...] = ()
+    for line in (line.lstrip("#% ") for line in lines if line.strip()):
+        splits = [next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for mark in ";\t|,"]
+        splits.append(re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line))
+        worded = ([cell.strip() for cell in cells if cell.strip()] for cells in splits)
+        cells = next((c for c in worded if len(c) in (count, count + 1)), [])[-count:]
+        if cells and not any(_NUMBER.fullmatch(_cell(cell)) for cell in cells):
+            units = all(re.fullmatch(r"[(\[]?(1/)?[cmnuμ]?[ms]([\^]?-1)?[)\]]?", cell) for cell in cells)
+            titles = tuple(map(" ".join, zip(titles, cells))) if titles and units else tuple(cells)
+    return titles
+
+
+def length_in(title: str) -> str | None:
+    found = re.search(r"(?<![a-z])([cmuμ]?m)(?![a-z])", title)
+    return found and found[1].replace("μ", "u")
+
+
+def named_positions(titles: tuple[str, ...], positions: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """With the columns as x, y and z if the titles name them so; and their unit, if the titles have one."""
+    bare = [re.sub(r"pos(ition)?|coord\w*|element|sensor|detector", " ", title) for title in titles]
+    found = [re.findall(r"(?<![a-z])[xyz](?![a-z])", title) for title in bare]
+    columns = sorted((names[0], k) for k, names in enumerate(found) if len(names) == 1)
+    if len(dict(columns)) == len(columns) > 1:
+        positions, bare = positions[..., [k for _, k in columns]], [bare[k] for _, k in columns]
+    units = [length_in(title) for title in bare]
+    if not any(units):
+        return positions, None
+    unit = next(filter(None, units))
+    return positions * [CENTIMETRES[own or unit] / CENTIMETRES[unit] for own in units], unit

@@ -76,6 +76,9 @@ def _described(tiff: Any, axes: str) -> dict[str, Any]:
     if interval and "T" in axes:
         seconds = _SECONDS.get(imagej.get("tunit") or ome.get("TimeIncrementUnit", "s"), 1.0)
         described["times"] = interval * seconds * np.arange(tiff.series[0].shape[axes.index("T")])
+    # ImageJ leaves a spacing of 1 out, so a stack of lights can look the same as these slices.
+    if not sizes["Z"][0] and "slices" in imagej:
+        sizes["Z"] = 1.0, sizes["Z"][1]
     if own := _centimetres(sizes["X"][1]):
         unit = next((name for name, size in CENTIMETRES.items() if size == own), "um")
         steps = {axis: rounded(size * (_centimetres(u) or 0) / CENTIMETRES[unit]) for axis, (size, u) in sizes.items()}
