@@ -133,7 +133,7 @@ def run_job(
         stop.result.save(outputs.result)
         raise
     if series is not None:
-        result.choices["motion"] = series.motion
+        result.choices.update(motion=series.motion, source=str(job.files[0].resolve()))
     outputs.write(result, ", ".join(path.name for path in job.files))
     outputs.checkpoint.unlink(missing_ok=True)
     return result

@@ -8,7 +8,7 @@ import warnings
 from functools import partial
 from typing import Any
 
-from benchmarks import light, sound, waits
+from benchmarks import light, sound, study, waits
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS, get_backend
@@ -17,15 +17,20 @@ from qpat_gpu.backend import BACKENDS, get_backend
 def main() -> None:
     of_light = light.search, light.solver, light.bandwidth, light.scaling
     of_waits = waits.commands, waits.reconstruction, waits.agreement, waits.series, waits.usual_scan, waits.memory
+    of_studies = study.pace, study.wavelengths, study.study_scaling, study.bowl
     parts: dict[str, Any] = {
-        part.__name__: part for part in (*of_light, sound.imaging, sound.acoustic_scaling, *of_waits)
+        part.__name__: part for part in (*of_light, sound.imaging, sound.acoustic_scaling, *of_studies, *of_waits)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", choices=BACKENDS, default="cpu")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts)[:-1], help="default: all but memory")
-    parser.add_argument("--scan", metavar="FILE", help="of PATATO's, with signals from a ring, for the part 'imaging'")
+    parser.add_argument(
+        "--scan", metavar="FILE", help="of PATATO's, with signals from a ring, for 'imaging' and 'pace'"
+    )
+    parser.add_argument("--bowl", metavar="FILE", help="of a 3D scanner's signals, for 'bowl'")
     arguments = parser.parse_args()
-    parts["imaging"] = partial(sound.imaging, path=arguments.scan)
+    for name, path in (("imaging", arguments.scan), ("pace", arguments.scan), ("bowl", arguments.bowl)):
+        parts[name] = partial(parts[name], path=path)
     logging.getLogger("qpat_gpu").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", qpat.QpatWarning)
     try:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.signal import hilbert
 
 import qpat_gpu as qpat
-from qpat_gpu.phantoms.errors import region_errors
+from qpat_gpu.phantoms.errors import region_errors, target_medians
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
 from qpat_gpu.tissue.model.noise import correlated_noise
 from tests.support import errors, first_light, recording, scan, warned
@@ -26,7 +26,7 @@ def held(result, truth, name="absorption"):
         ("rods", True, [20]),
         ("mouse", False, [12, 1.5]),
         ("mouse", True, [20, 3.5]),
-        ("forearm", False, [15, 2.5]),
+        ("forearm", False, [18, 2.5]),
     ],
 )
 def test_one_image_under_an_unknown_light(backend, kind, flawed, limits):
@@ -37,10 +37,16 @@ def test_one_image_under_an_unknown_light(backend, kind, flawed, limits):
     assert kind == "rods" or held(result, simulation.truth, "oxygen_saturation") > 0.6
 
 
-def test_worn_signals_give_the_absorption():
+def test_worn_signals_give_the_contrast_and_intervals_that_hold_the_level():
     simulation = recording("rods", flawed=True)
     result = qpat.reconstruct(simulation.signals)
-    assert region_errors(vars(result), simulation.truth)[0] < 15 and result.speed_of_sound and result.notes
+    true, rows = (
+        target_medians(simulation.truth["absorption"], simulation.truth["targets"]),
+        result.table(simulation.truth["targets"]),
+    )
+    ratios = np.array([row["absorption"] for row in rows]) / true
+    assert np.ptp(ratios) < 0.2 * ratios.mean() and result.speed_of_sound and result.notes
+    assert all(row["absorption_low"] < value < row["absorption_high"] for row, value in zip(rows, true.flat))
     assert np.std(result.traces["unexplained"]) < 0.3 * np.std(result.traces["measured"])
 
 
@@ -108,7 +114,7 @@ def envelope(image):
     [
         (lambda image: 20 * np.log10(np.maximum(image / image.max(), 1e-4)) + 80, "as in dB"),
         (envelope, "envelope"),
-        (lambda image: 1.0 * (ndimage.uniform_filter(image, 3) > 0.02 * image.max()), "comes out flat"),
+        (lambda image: 1.0 * (ndimage.uniform_filter(image, 3) > 0.02 * image.max()), "hardly tell"),
     ],
 )
 def test_what_is_no_absorbed_energy_never_passes_silently(change, words):

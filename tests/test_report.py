@@ -99,12 +99,26 @@ def test_the_slider_moves_through_a_volume(page, tmp_path):
     assert page.evaluate(picture) != before
 
 
-def test_time_courses_have_a_line_per_region(page, result, tmp_path):
-    table = result.table(result.mask * (1 + (np.indices(result.mask.shape)[0] > 30)), [HOSTILE, "right"])
-    save_time_courses(
-        [{"file": HOSTILE, "frame": k, "time": 2.0 * k} | row for k in range(3) for row in table], tmp_path / "t.html"
-    )
-    page.goto((tmp_path / "t.html").as_uri())
-    first = page.locator(".chart").first
-    assert first.locator("polyline").count() == 2 and first.locator("circle").count() == 6
-    assert HOSTILE in first.inner_text() and "time (s)" in first.inner_text() and page.locator("img").count() == 0
+def test_the_series_page_has_maps_curves_and_bad_frames_and_keeps_its_regions(page, result, tmp_path):
+    given = scan("mouse", 66).measurement
+    labels = {"labels": result.mask * (1 + (np.indices(result.mask.shape)[0] > 30)), "label_names": f"{HOSTILE}\nright"}
+    np.savez("film.npz", **given.arrays() | labels | {"pressure": [k * given.pressure for k in (1, 0, 1, 1)]})
+    assert main(["batch", "film.npz", "--axes", "fwlxy", "--out", "out", "--compact", "--baseline", "1"]) == 0
+    page.goto((tmp_path / "out/time_courses.html").as_uri())
+    page.wait_for_selector("body[data-ready]")
+    first = page.locator("#courses .chart").first
+    assert [first.locator(name).count() for name in ("polyline", "polygon", "circle", ".bad")] == [2, 2, 6, 1]
+    assert HOSTILE in first.inner_text() and page.locator("img").count() == 0
+    assert "dark frame" in page.locator(".warnings").inner_text()
+    box = page.locator(".frame").first.bounding_box()
+    page.mouse.move(box["x"] + 0.4 * box["width"], box["y"] + 0.4 * box["height"])
+    page.mouse.down()
+    for across, down in ((0.6, 0.4), (0.6, 0.6), (0.4, 0.6)):
+        page.mouse.move(box["x"] + across * box["width"], box["y"] + down * box["height"])
+    page.mouse.up()
+    page.locator("#drawn input").fill("gut")
+    page.reload()
+    page.wait_for_selector("body[data-ready]")
+    assert page.locator("#drawn input").input_value() == "gut" and page.locator("#drawn circle").count() == 3
+    page.locator("input#light").fill("1")
+    assert "dark frame" in page.locator("#controls").inner_text()

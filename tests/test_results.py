@@ -46,7 +46,7 @@ def test_other_programs_see_the_absorption_first(tmp_path, result):
     with np.load(tmp_path / "r.npz", allow_pickle=False) as stored:
         assert {"absorption", "diffusion", "reduced_scattering"} <= dict(stored).keys() and stored[
             "format_version"
-        ] == 2
+        ] == 3
     first, image = result.absorption.reshape(-1, *result.mask.shape)[0], nibabel.load(tmp_path / "r.nii")
     assert np.array_equal(image.get_fdata()[..., 0].squeeze(), first)
     assert image.header.get_zooms()[:2] == pytest.approx(10 * np.array(result.spacing[:2]))
@@ -60,7 +60,7 @@ def test_a_later_format_and_the_wrong_kind_are_refused(tmp_path, result):
     with pytest.raises(qpat.InputError, match="is a result, not a measurement"):
         qpat.load(tmp_path / "r.npz")
     with np.load(tmp_path / "r.npz") as stored:
-        np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 3})
+        np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 4})
     with pytest.raises(qpat.InputError, match="format version 3"):
         qpat.load_result(tmp_path / "later.npz")
 

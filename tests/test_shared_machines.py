@@ -9,7 +9,8 @@ from pathlib import Path, PureWindowsPath
 import pytest
 
 from qpat_gpu.batch import cluster, local
-from qpat_gpu.batch.items import Item, item_names
+from qpat_gpu.batch.items import Item
+from qpat_gpu.batch.planning import item_names
 from qpat_gpu.cli.main import main
 from tests.support import ROOT
 

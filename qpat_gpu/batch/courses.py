@@ -57,7 +57,7 @@ def _change(course: Rows, name: str, count: int) -> None:
 def add_changes(rows: Rows, count: int) -> None:
     """From the mean of each course's first `count` good frames. Files of one frame make one course together."""
     frames = {some[0]["file"]: len({row["frame"] for row in some}) for some in grouped(rows, lambda row: row["file"])}
-    good = (row for row in rows if row["quality"] == OK and "absorption" in row)
+    good = (row for row in rows if row["quality"] == OK and row["absorption"] is not None)
     for course in grouped(
         good, lambda r: (frames[r["file"]] > 1 and r["file"], r["position"], r["label"], r["wavelength"])
     ):
@@ -101,7 +101,7 @@ def group_means(rows: Rows, groups: dict[str, str]) -> Rows:
     from scipy import stats
 
     means = []
-    good = (row for row in rows if row["quality"] == OK and "absorption" in row)
+    good = (row for row in rows if row["quality"] == OK and row["absorption"] is not None)
     for animals in grouped(good, lambda row: (groups[row["file"]], row["frame"], row["name"], row["wavelength"])):
         first, times = animals[0], [row["time"] for row in animals]
         mean = {

@@ -133,7 +133,7 @@ def _run(item: Item, series: Series | None) -> Outcome:
         return _left_out(item, quality, series)._replace(**place)
     result = earlier = _finished(item, scan)
     if result is None:
-        series = copy(series) or (None if job.motion == "off" else Series())
+        series = copy(series) or Series(job.motion)
         resume = resumable(item.outputs.checkpoint, scan, job.method, settings)
         result = run_job(job, scan, settings, item.outputs, resume, series=series)
     mask = result.mask

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import takewhile
+from glob import escape
+from itertools import islice, repeat, takewhile
 from pathlib import Path, PurePath
 
 from qpat_gpu.batch.items import Item
 from qpat_gpu.errors import QpatError, TooLargeError
-from qpat_gpu.io.atomic import atomically
 from qpat_gpu.io.measurements import gather
-from qpat_gpu.io.stored import FORMAT_VERSION
 from qpat_gpu.io.writing import ending_of
 from qpat_gpu.job import Job, Outputs
+from qpat_gpu.result.record import load_result
 
 # After this many frames the chain starts from the survey again, so that several workers can share a long scan.
 CHAIN = 25
 SUMMARY, TIME_COURSES, GROUPS = "summary", "time_courses", "groups"
-SOURCES = ".sources.json"  # which file each name in a study's folder belongs to
 
 
 def item_names(files: Sequence[PurePath]) -> list[str]:
@@ -34,20 +32,21 @@ def item_names(files: Sequence[PurePath]) -> list[str]:
     return [stem if counts[stem.lower()] == 1 else re.sub(r"[.\\]", "_", name) for stem, name in zip(stems, long)]
 
 
-def _unclaimed(names: list[str], files: list[Path], folder: Path) -> list[str]:
-    """A name that an earlier run gave to another file, which still exists, is lengthened by this file's folders."""
-    owners: dict[str, str] = {}
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        owners = dict(json.loads((folder / SOURCES).read_text(encoding="utf-8"))["files"])
-    own = {path: name for name, path in owners.items()}
-    for k, path in enumerate(file.resolve() for file in files):
-        name, folders = own.get(str(path), names[k]), [re.sub(r"\W", "", part) for part in path.parent.parts]
-        while any(n.lower() == name.lower() and p != str(path) and Path(p).exists() for n, p in owners.items()):
-            name = f"{folders.pop() if folders else ''}_{name}"
-        names[k], owners[name] = name, str(path)
-    with atomically(folder / SOURCES) as file:
-        file.write(json.dumps({"format_version": FORMAT_VERSION, "files": owners}).encode())
-    return names
+def _unclaimed(name: str, file: Path, template: Path) -> str:
+    """A name whose results came from another file, which still exists, is lengthened by this file's folders."""
+    own, ending = file.resolve(), ending_of(template)
+    folders = [re.sub(r"\W", "", part) for part in own.parent.parts]
+    while True:
+        pattern, source = escape(name), own
+        for earlier in [
+            *template.parent.glob(pattern + ending),
+            *islice(template.parent.glob(f"{pattern}_frame*{ending}"), 1),
+        ][:1]:
+            with suppress(QpatError):
+                source = Path(load_result(earlier).choices.get("source", own))
+        if source == own or not source.exists():
+            return name
+        name = f"{folders.pop() if folders else ''}_{name}"
 
 
 def _contents(job: Job) -> tuple[list[list[int | None]], bool]:
@@ -71,7 +70,7 @@ def plan_items(job: Job, template: Outputs) -> list[Item]:
     their survey."""
     files, taken = list({path.resolve(): path for path in job.files}.values()), {TIME_COURSES, GROUPS}
     contents, items = [_contents(replace(job, files=(path,))) for path in files], list[Item]()
-    names = _unclaimed(item_names([path.absolute() for path in files]), files, template.result.parent)
+    names = map(_unclaimed, item_names([path.absolute() for path in files]), files, repeat(template.result))
     for order, (path, name, (slices, labelled)) in enumerate(zip(files, names, contents)):
         own = replace(job, files=(path,))
         for frames in slices:

@@ -45,11 +45,10 @@ def _courses(outcomes: list[Outcome], baseline: int | None) -> Rows:
         usual = next((one.regions for one in own if one.regions), ())
         for one in (one for one in own if one.row.status != "failed"):
             empty = [{name: row[name] for name in ("label", "name", "wavelength")} for row in usual]
-            place = {"file": one.row.file, "frame": one.row.frame or 0, "time": one.time, "position": one.position}
-            rows += [
-                place | {"quality": one.row.quality} | row | {"warnings": " ".join(one.warnings)}
-                for row in one.regions or empty
-            ]
+            place = {"file": one.row.file, "frame": one.row.frame or 0, "time": one.time}
+            told = {"position": one.position, "quality": one.row.quality, "warnings": " ".join(one.warnings)}
+            blank = dict.fromkeys(usual[0]) if usual else {}
+            rows += [place | row | told for row in one.regions or [blank | row for row in empty]]
     if baseline:
         add_changes(rows, baseline)
     return rows
@@ -73,7 +72,8 @@ def _write_pages(outcomes: list[Outcome], rows: Rows, groups: dict[str, str], fo
         if len(slices) > 1:
             save_volumes(slices, folder / next(iter(slices.values())).name.rpartition("_frame")[0])
     save_time_courses(rows, means, groups, scans, folder / f"{TIME_COURSES}.html")
-    save_course_figures(rows, means, groups, folder / (GROUPS if means else TIME_COURSES))
+    if means or len(scans) < len(outcomes):
+        save_course_figures(rows, means, groups, folder / (GROUPS if means else TIME_COURSES))
 
 
 def run_study(

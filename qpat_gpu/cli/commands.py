@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +26,11 @@ from qpat_gpu.io.writing import beside, write_arrays
 from qpat_gpu.job import Outputs, run_job
 from qpat_gpu.phantoms.anatomy import ORGANS
 from qpat_gpu.phantoms.errors import region_errors
+from qpat_gpu.phantoms.study import animals
 from qpat_gpu.reconstruction import reconstruct_frame
 from qpat_gpu.report.preview import save_preview
 from qpat_gpu.result.regions import leading_table
+from qpat_gpu.result.table import write_csv
 from qpat_gpu.selfcheck.report import check_installation
 
 
@@ -100,7 +103,23 @@ def image(arguments: Namespace) -> int:
     return 0
 
 
+def _simulate_study(folder: Path, **options: Any) -> int:
+    groups, truth = [], []
+    for number, (group, arrays, amounts) in enumerate(animals(3, **options), 1):
+        name = f"mouse{number}.npz"
+        write_arrays(folder / name, stamped("signals" if "signals" in arrays else "measurement", arrays))
+        groups.append({"file": name, "group": group})
+        truth += [{"file": name, "frame": frame, "icg": amount} for frame, amount in enumerate(amounts.tolist())]
+    write_csv(folder / "groups.csv", groups)
+    write_csv(folder / "truth.csv", truth)
+    print(f"Wrote {len(groups)} mice, groups.csv, and the kidneys' true ICG in truth.csv, to {folder}")
+    return 0
+
+
 def simulate(arguments: Namespace) -> int:
+    if arguments.phantom == "study":
+        options = {name: getattr(arguments, name) for name in ("seed", "cells", "signals", "device")}
+        return _simulate_study(arguments.out, **options, backend=arguments.backend or "cpu")
     truth = beside(arguments.out, ".truth.npz")
     check_writable(arguments.out)
     names = ("phantom", "cells", "noise", "seed", "additive_noise", "refinement", "device", "signals", "flawed")

@@ -41,7 +41,7 @@ def build_parser() -> ArgumentParser:
     options.add_method(sub)
 
     sub = command("simulate", commands.simulate, "write a phantom's images or signals, and its true maps beside them")
-    sub.add_argument("phantom", metavar="PHANTOM", help=", ".join(PHANTOMS))
+    sub.add_argument("phantom", metavar="PHANTOM", help=f"{', '.join(PHANTOMS)}; or study, for a folder of six mice")
     sub.add_argument("--out", type=Path, required=True)
     sub.add_argument("--cells", type=int, help="along the longest side")
     sub.add_argument("--noise", type=float, help="as a share of each value")

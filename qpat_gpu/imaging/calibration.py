@@ -159,6 +159,17 @@ class Calibration:
             self.sparsity = BAND_LIMITED
             return
         grid = listening.grid(self.field, FINE_NODES if len(grid.shape) == 2 else COARSE_NODES)
+        usual = replace(self.scanner, speed=signals.speed_guess or speeds.TISSUE_SPEED)
+        # Round vessels have a false focus, where their edges gather.
+        if (
+            coupling
+            and signals.coupling_speed
+            and not self._held
+            and abs(self.scanner.speed - usual.speed) > speeds.TISSUE_SPREAD
+        ):
+            found, other = (self._misfits(one, grid, [(1.0, 0.0), (-1.0, 0.0)]).min() for one in (self.scanner, usual))
+            if other < found:
+                self.scanner, self._focused, turn = usual, False, focus.phase(usual)
         turned = speeds.turned(self.scanner, turn)
         left = self._choose_model(grid, turned if _is_turned(turn) else None)
         if (
@@ -170,7 +181,7 @@ class Calibration:
             self._keep_edges_only(EDGES_ONLY)
             return
         self._choose_high_pass(grid, None)
-        if left < MODEL_HOLDS and len(grid.shape) == 2 and not (self._held or signals.coupling_speed):
+        if left < MODEL_HOLDS and len(grid.shape) == 2 and not self._held:
             self._speed_by_misfit(grid)
         self._fit_gains(grid)
 

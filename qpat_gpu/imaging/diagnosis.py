@@ -39,13 +39,18 @@ def _order(listening: Listening, scanner: Scanner) -> Iterator[str]:
     used = np.flatnonzero(listening.recording.usable)[:MOST_COMPARED]
     gaps = np.linalg.norm(scanner.detectors[used, None] - scanner.detectors[used], axis=2) + np.diag(np.inf + 0 * used)
     pitch = np.median(gaps.min(axis=1))
-    spectra = _spectra(listening, scanner.speed / (4 * pitch))[used]
-    spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-300
-    likeness = abs(spectra @ spectra.conj().T) * np.isfinite(gaps)
-    # A dead channel is like no other, and says nothing of its neighbours.
-    near = (gaps < 1.5 * pitch) & (likeness.max(axis=0) > ALIKE)
-    own, elsewhere = np.where(near, likeness, 1).min(axis=1), (likeness * (gaps > 3.5 * pitch)).max(axis=1)
-    if ((elsewhere > ALIKE) & (own < elsewhere / 2)).mean() > MOST_STRAYS:
+    highest, strays = listening.recording.signals.sampling_rate / 2, np.ones(len(used), bool)
+    # A drift or an interference can make channels alike in one band, but not in both.
+    for band in (1, 1 / 4):
+        spectra = _spectra(listening, min(band * scanner.speed / pitch, highest))[used]
+        spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-300
+        likeness = abs(spectra @ spectra.conj().T) * np.isfinite(gaps)
+        # A dead channel is like no other, and says nothing of its neighbours.
+        near = (gaps < 1.5 * pitch) & (likeness.max(axis=0) > ALIKE)
+        elsewhere = (likeness * (gaps > 3.5 * pitch)).max(axis=1)
+        strays &= (elsewhere > ALIKE) & (np.where(near, likeness, 1).min(axis=1) < elsewhere / 2)
+    interleaved = np.mean((1 - (likeness * near).max(axis=1) > 2 * (1 - elsewhere) + 1e-3) & (elsewhere > ALIKE)) > 0.5
+    if interleaved or strays.mean() > MOST_STRAYS:
         yield (
             "The channels' order looks wrong: some are unlike their neighbours, and like distant ones. The image is "
             "then garbled. Give --channel-order."

@@ -39,6 +39,7 @@ class Sparsity(NamedTuple):
 class Solution(NamedTuple):
     images: Array  # (rows, nodes)
     predicted: Array  # weighted spectra
+    curvature: Array = None  # the largest that was met, which sets the steps' length
 
 
 class Band:
@@ -148,10 +149,13 @@ class ImageFit:
         start: Array | None = None,
         progress: Callable[[float], None] | None = None,
         toll: Array = None,
+        curvature: Array = None,
+        enough: np.ndarray | None = None,
     ) -> Solution:
         """Projected gradient steps with Nesterov's momentum. A step that proves too long is taken again.
 
-        `toll` is the cost of each unit of the image, which keeps it sparse.
+        `toll` is the cost of each unit of the image, which keeps it sparse. After half of the steps, it is `enough` to
+        leave that little unexplained.
         """
         xp = self._xp
 
@@ -162,7 +166,7 @@ class ImageFit:
 
         images = xp.zeros((len(self.data), self.band.grid.size), np.float32) if start is None else start
         predicted = 0 * self.data if start is None else self.predict(start)
-        ahead, ahead_predicted, curvature = images, predicted, None
+        ahead, ahead_predicted = images, predicted
         for step in range(steps):
             downhill = self.backproject(self.data - ahead_predicted)
             if curvature is None:
@@ -182,4 +186,10 @@ class ImageFit:
             ahead = moved + momentum * (moved - images)
             ahead_predicted = moved_predicted + momentum * (moved_predicted - predicted)
             images, predicted = moved, moved_predicted
-        return Solution(images, predicted)
+            if (
+                enough is not None
+                and 2 * step + 2 >= steps
+                and (self.unexplained(Solution(images, predicted)) <= enough).all()
+            ):
+                break
+        return Solution(images, predicted, curvature)

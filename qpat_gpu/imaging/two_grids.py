@@ -24,7 +24,8 @@ class LastFrame(NamedTuple):
 
     coarse: np.ndarray
     fine: np.ndarray
-    unexplained: np.ndarray
+    unexplained: np.ndarray  # on both grids, by the frame that was solved from nothing
+    curvatures: np.ndarray
 
 
 def fit_on(recording: Recording, grid: Grid, scanner: Scanner, backend: Backend, blur: float = BLUR) -> ImageFit:
@@ -51,21 +52,35 @@ def model_based(
         return (
             fine,
             solution,
-            LastFrame(to_host(rough.images) * units[0], to_host(solution.images) * units[1], unexplained),
+            LastFrame(
+                to_host(rough.images) * units[0],
+                to_host(solution.images) * units[1],
+                unexplained,
+                to_host(xp.stack([rough.curvature, solution.curvature])),
+            ),
         )
 
     if last is not None and len(last.fine) == len(recording.samples):
         before = xp.asarray(last.coarse / units[0])
-        rough = coarse.solve(FOLLOWING_STEPS[0], before, toll=tolls[0])
+        rough = coarse.solve(
+            FOLLOWING_STEPS[0], before, None, tolls[0], xp.asarray(last.curvatures[0]), last.unexplained[0]
+        )
         gain = (rough.images * before).sum(axis=1, keepdims=True) / (
             (before * before).sum(axis=1, keepdims=True) + TINY
         )
         change = resampled(rough.images - gain * before, rough_grid, grid) * (units[0] / units[1])
-        solution = fine.solve(FOLLOWING_STEPS[1], gain * xp.asarray(last.fine / units[1]) + change, toll=tolls[1])
-        if (fine.unexplained(solution) < STILL_FOLLOWING * last.unexplained).all():
+        solution = fine.solve(
+            FOLLOWING_STEPS[1],
+            gain * xp.asarray(last.fine / units[1]) + change,
+            None,
+            tolls[1],
+            xp.asarray(last.curvatures[1]),
+            last.unexplained[1],
+        )
+        if (fine.unexplained(solution) < STILL_FOLLOWING * last.unexplained[1]).all():
             return kept(rough, solution, last.unexplained)
     first = STEPS[0] / (STEPS[0] + STEPS[1] * 2 ** len(grid.shape))
     rough = coarse.solve(STEPS[0], progress=lambda done: progress(first * done), toll=tolls[0])
     start = resampled(rough.images, rough_grid, grid) * (units[0] / units[1])
     solution = fine.solve(STEPS[1], start, lambda done: progress(first + (1 - first) * done), tolls[1])
-    return kept(rough, solution, fine.unexplained(solution))
+    return kept(rough, solution, np.stack([coarse.unexplained(rough), fine.unexplained(solution)]))

@@ -54,7 +54,7 @@ def record(
     probe, outside = _probe(kind, axes), HEAVY_WATER if kind == "arc" else rng.uniform(1480, 1520)
     inside = rng.uniform(1530, 1570) if kind else outside
     signals = listen(Body(layers, deviations, axes, tissue if kind else None, inside, outside), probe)
-    signals = signals / signals.std() + NOISE * rng.standard_normal(signals.shape)
+    signals = signals + NOISE * signals.std() * rng.standard_normal(signals.shape)
     table = np.linspace(0, SAMPLING_RATE / 2, 101)
     keys = {"signals": signals.astype(np.float32), "detectors": probe.detectors, "sampling_rate": probe.sampling_rate}
     if kind == "line":
@@ -72,7 +72,9 @@ def worn(signals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     count, time = signals.shape[-2], np.linspace(-1, 1, signals.shape[-1])
     gains = 1 + 0.08 * rng.standard_normal((count,))
     gains[rng.choice(count, count // 50, replace=False)] = 0
-    signals = gains[:, None] * signals + rng.normal(0, 2, (count, 3)) @ np.stack([1 + 0 * time, time, time**2])
+    signals = gains[:, None] * signals / signals.std() + rng.normal(0, 2, (count, 3)) @ np.stack(
+        [1 + 0 * time, time, time**2]
+    )
     signals[..., 8:16] += 30
     return signals.astype(np.float32)
 

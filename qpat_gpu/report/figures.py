@@ -138,7 +138,7 @@ def save_course_figures(rows: Rows, means: Rows, groups: dict[str, str], stem: P
             for place in {row[along] for row in own if row.get("quality", "ok") != "ok"}:
                 axes.axvline(place, color="red", alpha=0.2, linewidth=4)
             unit = {"time": " (s)", "frame": ""}.get(
-                along, f" ({next((r['length_unit'] for r in own if 'length_unit' in r), '')})"
+                along, f" ({next((r['length_unit'] for r in own if r['length_unit']), '')})"
             )
             axes.set(xlabel=along + unit, ylabel=_plain(quantity["title"]))
         line[0].set_title(_plain(title), loc="left", fontsize="medium")

@@ -107,7 +107,9 @@ def _answer(result: Result) -> str:
 
 
 def _method(result: Result) -> str:
-    choices = {name: value for name, value in result.choices.items() if name not in ("fingerprint", "spectra")}
+    choices = {
+        name: value for name, value in result.choices.items() if name not in ("fingerprint", "spectra", "source")
+    }
     foreign = {entry.name for entry in fields(Settings) if entry.metadata["group"] not in ("all", result.method)}
     settings = {name: value for name, value in result.settings.items() if name not in foreign}
     tables = (

@@ -11,7 +11,7 @@ from qpat_gpu.tissue.model.noise import negative_level, roughness
 
 MOST_NEGATIVE = 0.03  # of the peak
 FEWEST_NODES = 200
-NOISE_ALONE = 2.5
+NOISE_ALONE, LONE_SPOT = 2.5, 7.0
 LOG_NOISE = 2.0  # the dark's noise over the bright's
 SPECKLE = 0.1  # the median roughness over the level
 SHIFT_REACH = 8  # nodes; any farther, and one vessel may be matched with another
@@ -31,8 +31,8 @@ def shows_something(image: np.ndarray) -> bool:
             )
         return float(blocks.var() / blocks.size)
 
-    # An even image that stands clear of its noise is tissue too.
-    clear = abs(values.mean()) > NOISE_ALONE * values.std()
+    # An even image that stands clear of its noise is tissue too, and so is a lone bright spot.
+    clear = abs(values.mean()) > NOISE_ALONE * values.std() or values.max() > values.mean() + LONE_SPOT * values.std()
     return bool(
         values.any() and (min(values.shape) < 24 or clear or spread(6) > NOISE_ALONE * spread(min(values.shape) // 2))
     )

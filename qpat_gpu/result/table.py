@@ -49,12 +49,12 @@ def substances_in(row: dict[str, Any]) -> list[str]:
 
 def on_screen(unit: str) -> tuple[str, float]:
     """The unit in which coefficients are shown, and the factor on them. Nobody reads them per metre."""
-    return (unit, 1.0) if unit in ("cm", "mm") else ("cm", 1 / CENTIMETRES[unit])
+    return ("cm", 1 / CENTIMETRES[unit]) if unit in ("m", "um") else (unit, 1.0)
 
 
 def quantities(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """What a study plots: each column, its title with its unit, and the factor to that unit."""
-    row = next((row for row in rows if "absorption" in row), None)
+    row = next((row for row in rows if row["absorption"] is not None), None)
     if row is None:
         return []
     unit, factor = on_screen(row["length_unit"])

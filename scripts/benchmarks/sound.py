@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -22,10 +21,10 @@ GRID: dict[str, Any] = {"grid": 333, "spacing": 0.024975 / 332, "origin": (-0.01
 SPEED = 1468.0
 
 
-def _patato(path: str) -> Callable[[], Any]:
+def patato_backprojection(path: str) -> Callable[[], Any]:
     import patato
 
-    data = patato.PAData.from_hdf5(path)[0:1, 0:1]
+    data = patato.PAData.from_hdf5(path)[0:1]
     filtering = patato.PreProcessor(time_factor=3, detector_factor=2, lp_filter=7e6, hp_filter=5e3)
     summing = patato.Backprojection(field_of_view=(0.024975, 0.024975, 0), n_pixels=(333, 333, 1))
 
@@ -37,17 +36,15 @@ def _patato(path: str) -> Callable[[], Any]:
 
 
 def imaging(backend: str, path: str | None = None) -> None:
-    """The first image of a PATATO file, on 333² nodes, with the speed given."""
+    """The first frame of a PATATO file, on 333² nodes, with the speed given."""
     if path is None or find_spec("patato") is None:
         print("skipped: it needs --scan FILE of PATATO's, and pip install patato")
         return
     signals = qpat.load_signals(path, frame=0, speed_of_sound=SPEED, **GRID)
-    first = replace(signals, signals=signals.signals[:1], wavelengths=signals.wavelengths[:1], pulse_energy=None)
-    calls = [partial(qpat.form_image, first, method, backend) for method in ("backprojection", "model")]
-    quick, model, peer = best_times(backend, 4, *calls, _patato(path))
-    quick = min(quick, *best_times(backend, 10, calls[0]))
-    print(f"PATATO's backprojection {peer:.2f} s, ours {quick:.3f} s: {peer / quick:.0f} times as fast")
-    print(f"our model-based image {model:.2f} s: {model / peer:.2f} times its time")
+    own, peer = best_times(
+        backend, 6, lambda: qpat.form_image(replace(signals), "backprojection", backend), patato_backprojection(path)
+    )
+    print(f"PATATO's backprojection {peer:.2f} s, ours {own:.3f} s: {peer / own:.0f} times as fast")
 
 
 def _there_and_back(backend: str, side: int, detectors: int) -> Callable[[], Any]:

@@ -18,7 +18,7 @@ from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.specimens import specimen_named
 
 SHARPENING_STEPS = 12
-SMOOTHING_ROUNDS, SMOOTHING_RTOL = 3, 1e-7
+SMOOTHING_ROUNDS, SMOOTHING_RTOL = 3, 1e-4
 FAINTEST = 0.02  # of the bulk's absorption; noise can put a pixel below it, but tissue cannot
 
 
@@ -110,7 +110,8 @@ class Pixels:
                 Stencil(lattice, settings.regularisation * links / freedom, weight + pull), settings.solver
             )
             rows = relative if round_ == SMOOTHING_ROUNDS - 1 else relative.mean(axis=0)[None]
-            maps = solver.solve(weight * rows + pull, SMOOTHING_RTOL)
+            start = self.tissue * level + 0 * rows
+            maps = solver.solve(weight * rows + pull, SMOOTHING_RTOL, start)
             level = maps.mean(axis=0)
         return self.bulk * xp.where(self.tissue, xp.maximum(maps, FAINTEST), 1.0)
 
