@@ -11,16 +11,16 @@ dependencies:
   - matplotlib-base>=3.9
   - h5py>=3.11
   - nibabel>=5.2
-  - tifffile>=2024.8
+  - tifffile>=2024.8.10
   - tqdm>=4.66
   - psutil>=5.9
   - threadpoolctl>=3.1
   - defusedxml>=0.7
   - pillow>=10.1
-  - roifile>=2024.5
+  - roifile>=2024.5.24
   - pydicom>=3.0.1
   - scikit-image>=0.24
   - pip
   - pip:
-      - pynrrd>=1.1  # conda-forge's build needs nptyping, which rules out NumPy 2
+      - pynrrd>=1.1.1  # conda-forge's build needs nptyping, which rules out NumPy 2
       - .

@@ -95,14 +95,16 @@ def reconstruct_frame(
             measurement, quality = series.measurement_of(scan, backend, forming)
         elif isinstance(scan, Signals):
             measurement = form_frame(scan, "model", backend, None, forming)[0]
-        elif any(map(shows_something, (measurement := scan).images.reshape(-1, *scan.grid))) is False:
+        elif any(map(shows_something, scan.images.reshape(-1, *scan.grid))):
+            measurement = scan
+        else:
             raise InputError("The image holds only noise, and shows no sample. Check the variable and the frame.")
         backend.require_memory(prod(measurement.grid), reconstruction_bytes_per_node(measurement), "A reconstruction")
         state = None
         if resume and checkpoint and checkpoint.exists():
             state, measurement = load_checkpoint(checkpoint, identity, measurement, method, settings, backend)
         problem, saved = prepare(measurement, settings, backend, unmixing.dyes), time.monotonic()
-        earlier = series and series.start_for(measurement, backend)
+        earlier = None if series is None else series.start_for(measurement, backend)
         try:
             for state in _states(method, problem, state, earlier):  # noqa: B020
                 if checkpoint and state.stop_reason is None and time.monotonic() - saved >= checkpoint_seconds:

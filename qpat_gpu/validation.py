@@ -11,6 +11,7 @@ import numpy as np
 from qpat_gpu.backend import to_host
 from qpat_gpu.errors import InputError
 
+TINY = 1e-30  # keeps a divisor from zero
 CENTIMETRES = {"cm": 1.0, "mm": 0.1, "m": 100.0, "um": 1e-4}
 _UNIT_WORDS = {"centimet": "cm", "millimet": "mm", "micro": "um", "met": "m", "µm": "um", "μm": "um"}
 _TRUTH_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

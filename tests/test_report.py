@@ -10,7 +10,6 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.cli.main import main
-from qpat_gpu.report.courses import save_time_courses
 from tests.support import need, scan
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"

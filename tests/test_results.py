@@ -61,7 +61,7 @@ def test_a_later_format_and_the_wrong_kind_are_refused(tmp_path, result):
         qpat.load(tmp_path / "r.npz")
     with np.load(tmp_path / "r.npz") as stored:
         np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 4})
-    with pytest.raises(qpat.InputError, match="format version 3"):
+    with pytest.raises(qpat.InputError, match="format version 4"):
         qpat.load_result(tmp_path / "later.npz")
 
 

@@ -61,11 +61,10 @@ def test_bad_frames_are_named_and_set_nothing():
                 one_less,
                 0.4 * clean,
                 clean,
-                clean[..., ::-1, :].swapaxes(0, 0) * np.flip(clean, -1) / clean.mean(),
+                np.roll(clean, 15, -1),
             ]
         )
     ]
-    frames[-1] *= clean.mean() / frames[-1].mean()
     np.savez("film.npz", **mouse().arrays() | {"pressure": [*frames, clipped * 1.3, 0 * clean]})
     assert main(["batch", "film.npz", "--axes", "fwlxy", "--out", "out", "--no-report", "--baseline", "2"]) == 0
     expected = ["dark frame", "ok", "ok", "missed pulse", "weak pulse", "ok", "motion", "clipped", "dark frame"]

@@ -89,7 +89,8 @@ def _finished(item: Item, scan: Measurement | Signals) -> Result | None:
 
 
 def _surveyed(item: Item) -> Series:
-    """A study that is run again on the same data takes its survey from the first run's frames, if those are all done."""
+    """A study that is run again on the same data takes its survey from the first run's frames, if those are all
+    done."""
     with suppress(QpatError):
         if item.stored and all(path.exists() for path in item.stored):
             probes = {0: item.stored[0], -1: item.stored[-1]}

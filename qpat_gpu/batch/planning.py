@@ -50,7 +50,8 @@ def _unclaimed(name: str, file: Path, template: Path) -> str:
 
 
 def _contents(job: Job) -> tuple[list[list[int | None]], bool]:
-    """The frames to run, by position, and whether they have labels. A file that cannot be read fails later, as an item."""
+    """The frames to run, by position, and whether they have labels.
+    A file that cannot be read fails later, as an item."""
     try:
         reading = gather(list(job.files), job.selection, job.keys)
     except TooLargeError:

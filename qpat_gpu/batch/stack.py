@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def save_volumes(slices: dict[float, Path], stem: Path) -> None:
     import nibabel
     from scipy import ndimage
 
-    positions, layers = np.array(sorted(slices)), []
+    positions, layers = np.array(sorted(slices)), list[Any]()
     for position in positions:
         result = load_result(slices[position])
         if result.mask.ndim != 2:

@@ -118,8 +118,10 @@ class Calibration:
             if abs(self.scanner.speed - (signals.speed_guess or USUAL_SPEED)) > SEARCHED * 2 / 3 and not self.warnings:
                 usual = replace(self.scanner, speed=signals.speed_guess or USUAL_SPEED)
                 self.warnings.append(
-                    f"The image needs sound at {self.scanner.speed:.0f} m/s, which is unusual, so it may be out of place. A "
-                    f"delay of {1e6 * opposite_delay(listening, usual):.2g} µs would explain that: give --delay auto with "
+                    f"The image needs sound at {self.scanner.speed:.0f} m/s, which is unusual, so it may be out of "
+                    "place. A "
+                    f"delay of {1e6 * opposite_delay(listening, usual):.2g} µs would explain that: give --delay "
+                    "auto with "
                     "--speed-of-sound. Also check the detectors' radius and the sampling rate."
                 )
 
@@ -159,17 +161,19 @@ class Calibration:
             self.sparsity = BAND_LIMITED
             return
         grid = listening.grid(self.field, FINE_NODES if len(grid.shape) == 2 else COARSE_NODES)
-        usual = replace(self.scanner, speed=signals.speed_guess or speeds.TISSUE_SPEED)
+        typical = replace(self.scanner, speed=signals.speed_guess or speeds.TISSUE_SPEED)
         # Round vessels have a false focus, where their edges gather.
         if (
             coupling
             and signals.coupling_speed
             and not self._held
-            and abs(self.scanner.speed - usual.speed) > speeds.TISSUE_SPREAD
+            and abs(self.scanner.speed - typical.speed) > speeds.TISSUE_SPREAD
         ):
-            found, other = (self._misfits(one, grid, [(1.0, 0.0), (-1.0, 0.0)]).min() for one in (self.scanner, usual))
+            found, other = (
+                self._misfits(one, grid, [(1.0, 0.0), (-1.0, 0.0)]).min() for one in (self.scanner, typical)
+            )
             if other < found:
-                self.scanner, self._focused, turn = usual, False, focus.phase(usual)
+                self.scanner, self._focused, turn = typical, False, focus.phase(typical)
         turned = speeds.turned(self.scanner, turn)
         left = self._choose_model(grid, turned if _is_turned(turn) else None)
         if (
@@ -225,7 +229,8 @@ class Calibration:
     def _misfits(
         self, scanner: Scanner, grid: Grid, variants: list[tuple[float, float]], water: np.ndarray | None = None
     ) -> np.ndarray:
-        """With each of these signs and corners of a high-pass, under the weights of the scanner so far. Nothing may light the `water`."""
+        """With each of these signs and corners of a high-pass, under the weights of the scanner so far.
+        Nothing may light the `water`."""
         band = self._listening.band(replace(scanner, speed=self.scanner.speed), grid, BLUR)
         frequencies, upload = band.window.frequencies, band.backend.xp.asarray
         fit = ImageFit(
@@ -251,10 +256,13 @@ class Calibration:
             thin = first.without(ElementHeight, *([] if signals.element_width else [ElementWidth]))
             models.append((thin if first.get(ElementHeight) else replace(thin, long=True), CLEARLY_BETTER))
         models += [(turned, CLEARLY_BETTER**0.5)] if turned else []
-        misfits = np.array([self._misfits(model, grid, signs) for model, _ in models])
-        # Only a model that holds can overrule a known scanner's elements.
-        dropped = [bool(first.get(ElementHeight)) and not model.get(ElementHeight) for model, _ in models]
-        misfits[dropped & (misfits.min(axis=1) > MODEL_HOLDS)] = np.inf
+        misfits = np.full((len(models), len(signs)), np.inf)
+        for k, (candidate, _) in enumerate(models):
+            # Only a model that holds can overrule a known scanner's elements, and none does if they are far off.
+            overrules = first.get(ElementHeight) and not candidate.get(ElementHeight)
+            if not overrules or misfits[0].min() < 4 * MODEL_HOLDS:
+                own = self._misfits(candidate, grid, signs)
+                misfits[k] = np.inf if overrules and own.min() > MODEL_HOLDS else own
         model, sign = np.unravel_index((misfits.T / [share for _, share in models]).T.argmin(), misfits.shape)
         self.scanner = speeds.turned(models[model][0], np.pi * (signs[sign][0] < 0)).having(HighPass(signs[sign][1]))
         return float(misfits[model, sign])

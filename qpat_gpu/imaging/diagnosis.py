@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpat_gpu.imaging.field import Box
+from qpat_gpu.imaging.fit import DRIFT_DEGREE
 from qpat_gpu.imaging.speeds import COARSE_NODES, SEARCHED, Listening, rough_speed, with_delay
 from qpat_gpu.scanner.arrays import fitted_sphere
 from qpat_gpu.scanner.effects import Delay
@@ -26,7 +27,10 @@ def _spectra(listening: Listening, highest: float) -> np.ndarray:
     # A drift that is cut off sharply would be the same click in every channel.
     places = np.arange(recording.total.shape[-1])
     ends = (np.minimum(places - recording.first_sample, places[::-1]) / (0.1 * len(places))).clip(0, 1)
-    traces = recording.total[0] * np.sin(np.pi / 2 * ends) ** 2
+    drifts = np.linalg.qr(
+        np.polynomial.legendre.legvander(np.linspace(-1, 1, len(places)), DRIFT_DEGREE) * (ends > 0)[:, None]
+    )[0]
+    traces = (recording.total[0] - recording.total[0] @ drifts @ drifts.T) * np.sin(np.pi / 2 * ends) ** 2
     frequencies = fft.rfftfreq(2 * traces.shape[1], 1 / recording.signals.sampling_rate)
     weights = np.sin(np.pi * np.minimum(frequencies / highest, 1)) ** 3 / (
         np.interp(frequencies, *recording.spectrum) + 1e-30
@@ -90,7 +94,8 @@ def _radius(listening: Listening, scanner: Scanner, box: Box) -> Iterator[str]:
         unit = signals.length_unit
         yield (
             f"The signals fit a radius of {right / signals.metres:.2g} {unit} far better than the stated "
-            f"{radius / signals.metres:.3g} {unit}, so the image is wrong. Check the radius. If it is right, the record "
+            f"{radius / signals.metres:.3g} {unit}, so the image is wrong. Check the radius. If it is right, the "
+            "record "
             f"has a delay of about {1e6 * delay:.3g} µs: give --delay, or --delay auto."
         )
 
@@ -109,10 +114,15 @@ def _direction(listening: Listening, scanner: Scanner, box: Box) -> Iterator[str
 
 
 def _delay(listening: Listening, scanner: Scanner, box: Box) -> Iterator[str]:
-    best, gain = with_delay(listening, scanner, box, listening.recording.signals.speed_of_sound is not None)
+    held, seconds = listening.recording.signals.speed_of_sound is not None, opposite_delay(listening, scanner)
+    # Under a speed that is held, opposite detectors tell the delay at no cost, and mostly bear it out.
+    if held and abs(seconds - scanner.delay) * scanner.speed < (box[1] - box[0]).max() / COARSE_NODES[2] / 2:
+        return
+    best, gain = with_delay(listening, scanner, box, held)
     if gain > FAR_BETTER:
         yield (
-            f"The signals fit far better with a delay of {1e6 * (best.get(Delay) or Delay(0)).seconds:.2f} µs and sound at "
+            f"The signals fit far better with a delay of {1e6 * (best.get(Delay) or Delay(0)).seconds:.2f} µs and "
+            "sound at "
             f"{best.speed:.0f} m/s, so the image is out of place. Give --delay auto, or check the ring's radius."
         )
 

@@ -92,7 +92,8 @@ def refuse_impossible_grid(recording: Recording, grid: Grid) -> None:
         unit = signals.length_unit
         raise InputError(
             f"With a spacing of {grid.spacing.max() / signals.metres:g} {unit}, the grid of {sides} pixels is "
-            f"{width / signals.metres:.3g} {unit} wide, and the scanner only {size / signals.metres:.3g}. Check --grid, "
+            f"{width / signals.metres:.3g} {unit} wide, and the scanner only {size / signals.metres:.3g}. Check "
+            "--grid, "
             "and give --spacing with its unit, as in 0.1mm."
         )
 

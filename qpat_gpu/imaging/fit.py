@@ -18,6 +18,7 @@ from qpat_gpu.scanner.effects import Coupling, ElementHeight
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import AcousticOperator, Window
 from qpat_gpu.scanner.product import Scanner
+from qpat_gpu.validation import TINY
 
 DRIFT_DEGREE = 2
 TAPER = 0.2  # the share of the band over which the weight fades out
@@ -26,7 +27,6 @@ TAPER = 0.2  # the share of the band over which the weight fades out
 BLUR = 0.6
 STEP_MARGIN, MOST_RETRIES = 1.15, 4
 TOLL_WIDTHS = (1e-3, 3e-3)  # metres: of a place, and of its surroundings
-TINY = 1e-30
 
 
 class Sparsity(NamedTuple):

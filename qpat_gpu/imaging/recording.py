@@ -44,7 +44,8 @@ class Recording:
     clipped: bool = False  # in too many channels to leave them out
 
     def window(self, grid: Grid, speeds: Range, delays: Range, highest_frequency: float) -> Window:
-        """The samples in which `grid` is heard at any speed and delay in these ranges, as far as the record has them."""
+        """The samples in which `grid` is heard at any speed and delay in these ranges, as far as the record has
+        them."""
         from scipy.fft import next_fast_len
 
         rate, total = self.signals.sampling_rate, self.samples.shape[-1]

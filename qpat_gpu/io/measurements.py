@@ -49,7 +49,8 @@ def _tiled(key: str, arrays: list[Any], groups: list[list[int]], paths: list[Pat
     except ValueError:
         shapes = ", ".join(f"{path.name} {np.squeeze(array).shape}" for array, path in zip(arrays, paths))
         raise InputError(
-            f"The files' {'signals' if key == 'signals' else 'images'} do not fit together: {shapes}. Their grids must match."
+            f"The files' {'signals' if key == 'signals' else 'images'} do not fit together: {shapes}. Their grids "
+            "must match."
         ) from None
 
 

@@ -61,7 +61,8 @@ def _place(variable: Variable, chosen: range, reading: Reading) -> None:
     poses = [part[chosen] for part in (variable.positions, variable.frame_facts.get("detectors")) if part is not None]
     if any(np.ptp(part, axis=0).max() > SAME_PLACE for part in poses):
         reading.warnings.append(
-            "Frames from different poses or positions of the scanner were averaged, so things show twice. Leave --average out."
+            "Frames from different poses or positions of the scanner were averaged, so things show twice. Leave "
+            "--average out."
         )
     if variable.positions is not None:
         means = variable.positions[: reading.frames * len(chosen)].reshape(reading.frames, -1).mean(axis=1)
@@ -82,7 +83,8 @@ def read_frame(variable: Variable, letters: str, selection: Selection, reading: 
     reading.frames = prod(counts) // group
     if prod(counts) > MOST_FRAMES or group > MOST_AVERAGED:
         raise TooLargeError(
-            f"The file declares {prod(counts):,} frames. The limits are {MOST_FRAMES:,} frames, and {MOST_AVERAGED:,} to "
+            f"The file declares {prod(counts):,} frames. The limits are {MOST_FRAMES:,} frames, and "
+            f"{MOST_AVERAGED:,} to "
             "a mean. Check --axes and --average, or save it in parts."
         )
     if not reading.frames:

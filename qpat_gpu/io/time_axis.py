@@ -63,7 +63,8 @@ def apply_times(times: Variable, reading: Reading, given: dict[str, object]) -> 
         reading.values["sampling_rate"] = rate
     elif abs(float(np.ravel(stated)[0]) / rate - 1) > 0.005 and "sampling_rate" not in given:
         reading.warnings.append(
-            f"{times.name.strip()!r} gives {rate:.4g} samples a second, but the file states another rate, which is used."
+            f"{times.name.strip()!r} gives {rate:.4g} samples a second, but the file states another rate, which is "
+            "used."
         )
     if reading.values.get("delay") is None and reading.values.get("pretrigger") is None:
         reading.values["delay"] = start

@@ -26,7 +26,8 @@ def _ringing(frequencies: np.ndarray) -> np.ndarray:
 
 
 def _probe(kind: str | None, axes: list[np.ndarray]) -> Probe:
-    """A ring, an arc or a line of real elements. By default, points on a ring round a slice or a sphere round a volume."""
+    """A ring, an arc or a line of real elements.
+    By default, points on a ring round a slice or a sphere round a volume."""
     if kind == "line":
         detectors = positions_in_words("line,pitch=0.028", 128, 0.01) + [0, axes[1][0] - 0.4]
         return Probe(detectors, 22e6, _ringing, np.tile([0.0, 1.0], (128, 1)), 0.025, 0.6, 2.0, 1.3)

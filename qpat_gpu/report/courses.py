@@ -91,7 +91,8 @@ def save_time_courses(
     scans: dict[str, list[Shown]],
     path: Path,
 ) -> None:
-    """`path` has all the curves, and the first scan's maps. Each further scan of several frames has a page beside it."""
+    """`path` has all the curves, and the first scan's maps.
+    Each further scan of several frames has a page beside it."""
     stems = {
         file: next((one.result.name.rpartition("_frame")[0] for one in frames if one.result), "")
         for file, frames in scans.items()

@@ -65,7 +65,8 @@ def _draw_map(axes: Any, panel: Panel, values: np.ndarray, result: Result, label
 
 
 def result_figure(result: Result) -> Any:
-    panels, at = panels_of(result), (slice(None), slice(None), *busiest_node(result)[2:])
+    panels = panels_of(result)
+    at: Any = (slice(None), slice(None), *busiest_node(result)[2:])
     names = ["pressure", "absorption", "saturation" if "saturation" in panels else "scattering"]
     names += [name for name, panel in panels.items() if name.startswith("amount") and panel.title]
     figure, tiles = _grid(-(-len(names) // 3), 3)
@@ -79,8 +80,9 @@ def result_figure(result: Result) -> Any:
         )
     for axes in tiles.flat[len(names) :]:
         axes.set_axis_off()
-    for axes in tiles.flat[: 0 if result.wavelengths is None else 2]:
-        axes.set_title(f"{axes.get_title()} at {np.ravel(result.wavelengths)[0]:g} nm")
+    if result.wavelengths is not None:
+        for axes in tiles.flat[:2]:
+            axes.set_title(f"{axes.get_title()} at {result.wavelengths[0]:g} nm")
     return figure
 
 

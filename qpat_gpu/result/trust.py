@@ -85,7 +85,8 @@ def _level(result: Result) -> Iterator[str]:
         )
     if result.choices.get("level_disagreement", 0.0) > CONTRADICTION:
         yield (
-            "The image's fading, its vessels and the stated values disagree on the absorption's level, so the intervals "
+            "The image's fading, its vessels and the stated values disagree on the absorption's level, so the "
+            "intervals "
             "were widened. Check --specimen, the stated scattering and the mask."
         )
 
@@ -142,14 +143,16 @@ def _assumptions(result: Result, problem: Problem) -> Iterator[str]:
     if problem.slope_assumed and not problem.scattering_assumed:
         yield (
             "One background scattering serves every wavelength, though tissue scatters less at longer ones, and the "
-            f"saturation depends on that. It was taken as the value at 800 nm, with a slope of {specimen.slope.typical:g}: "
+            "saturation depends on that. It was taken as the value at 800 nm, with a slope of "
+            f"{specimen.slope.typical:g}: "
             "give --scattering-slope, or one value per wavelength."
         )
     if result.choices["scattering_assumed"]:
         unknown = "scale" if measurement.illumination is not None else "light"
         yield (
             f"With the image's {unknown} unknown, only the product of absorption and scattering is determined. The "
-            f"bulk's reduced scattering was taken as {specimen.scattering.typical:g} per cm: give --background-scattering"
+            f"bulk's reduced scattering was taken as {specimen.scattering.typical:g} per cm: give "
+            "--background-scattering"
             f"{', one value per wavelength,' if len(measurement.images) > 1 else ''} to settle it."
         )
     if measurement.images.shape[1] > 1 and result.choices.get("scattering") == "held":

@@ -1,4 +1,5 @@
-"""How far images have shifted. Contrast changes with wavelength and time, so only the steepness of edges is compared."""
+"""How far images have shifted.
+Contrast changes with wavelength and time, so only the steepness of edges is compared."""
 
 from __future__ import annotations
 

@@ -66,7 +66,7 @@ class Series:
         return _told(frame, (note,), pressure=shifted(frame.images, shifts).reshape(frame.pressure.shape))
 
     def _followed(self, frame: Measurement, quality: str) -> tuple[Measurement, str]:
-        assert self.edges is not None
+        assert self.edges is not None and self.mask is not None
         if quality == OK:
             shifts, matches = map(np.array, zip(*map(shift_between, self.edges, edges_of(frame.images))))
             if matches.min() < ALIKE or (abs(shifts) > FARTHEST * np.array(frame.grid)).any():

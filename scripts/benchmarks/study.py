@@ -67,7 +67,9 @@ def wavelengths(backend: str) -> None:
     few = qpat.simulate(mouse(np.random.default_rng(100)), 78).measurement
     nm = np.linspace(few.wavelengths[0], few.wavelengths[-1], 50)
     blend = np.array([np.interp(nm, few.wavelengths, row) for row in np.eye(len(few.wavelengths))]).T
-    blended = {name: np.tensordot(blend, getattr(few, name), 1) for name in ("pressure", "background_scattering")}
+    blended: dict[str, Any] = {
+        name: np.tensordot(blend, getattr(few, name), 1) for name in ("pressure", "background_scattering")
+    }
     many = replace(few, wavelengths=nm, pulse_energy=None if few.pulse_energy is None else np.ones(50), **blended)
     calls: list[Any] = [partial(_reconstruct, backend, scan) for scan in (few, many)]
     growth(f"the tissue at {few.grid}", backend, [len(few.wavelengths), 50], calls, "wavelengths")

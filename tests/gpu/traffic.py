@@ -10,7 +10,14 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
+from qpat_gpu.backend import get_backend
+from qpat_gpu.imaging.recording import clean
+from qpat_gpu.imaging.response import stated_scanner
+from qpat_gpu.imaging.two_grids import fit_on
+from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.solvers import conjugate_gradients
+from qpat_gpu.tissue.fit.search import LightSearch
+from qpat_gpu.tissue.model.problem import prepare
 from tests.gpu import stand_in
 from tests.gpu.host_build import Library
 from tests.gpu.strict_array import counts
@@ -45,6 +52,23 @@ def main(patch):
     measurement = qpat.simulate("paper2").measurement
     for method in ("auto", "sqh"):
         show(f"{method} on (101, 101)", counted(partial(qpat.reconstruct, measurement, method, "gpu")), 101**2)
+    signals = qpat.simulate("rods", 60, signals=True).signals
+    image = qpat.form_image(signals)
+    fit = fit_on(
+        clean(signals),
+        Grid.covering(np.full(2, -0.012), np.full(2, 0.012), 4e-4),
+        stated_scanner(clean(signals)).scanner,
+        get_backend("gpu"),
+    )
+    fit.solve(1)
+    show(
+        "one step of the image",
+        (counted(partial(fit.solve, 8)) - counted(partial(fit.solve, 4))) / 4,
+        fit.band.grid.size,
+    )
+    search = LightSearch(prepare(image, qpat.Settings(), get_backend("gpu")), None)
+    search.advance()
+    show("one step of the tissue", counted(search._optimiser.step), image.mask.size)
 
 
 if __name__ == "__main__":

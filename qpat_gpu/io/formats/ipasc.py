@@ -129,7 +129,7 @@ def read(file: Any) -> Source:
     wavelengths = numbers_at(file, "meta_data/acquisition_optical_wavelengths")
     wavelengths = numbers_at(file, "meta_data/acquisition_wavelengths") if wavelengths is None else wavelengths
     poses = {} if detectors is None else _poses(file, detectors, view, shape[3], warnings)
-    by_frame = {"pulse_energy": _energies(file, *shape[2:], warnings), "detectors": poses.get("moved")}
+    by_frame = {"pulse_energy": _energies(file, shape[2], shape[3], warnings), "detectors": poses.get("moved")}
     facts = (_element(file, names, warnings) if names else {}) | {
         "detectors": detectors if by_frame["detectors"] is None else None,
         "sampling_rate": numbers_at(file, "meta_data/ad_sampling_rate"),

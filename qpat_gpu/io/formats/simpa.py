@@ -1,4 +1,5 @@
-"""SIMPA's HDF5 output. Only the images, the signals, the grid and the Grüneisen map are read, never the true coefficients."""
+"""SIMPA's HDF5 output. Only the images, the signals, the grid and the Grüneisen map are read, never the true
+coefficients."""
 
 from __future__ import annotations
 

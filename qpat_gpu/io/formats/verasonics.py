@@ -1,4 +1,5 @@
-"""A Verasonics workspace: the buffer `RcvData`, cut up as `Receive` says and wired as `Trans` says. Lengths are in mm."""
+"""A Verasonics workspace: the buffer `RcvData`, cut up as `Receive` says and wired as `Trans` says.
+Lengths are in mm."""
 
 from __future__ import annotations
 
@@ -12,7 +13,8 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import Source, Variable
 
 RAW = (
-    "This is Verasonics' raw buffer: its channels are not in the elements' order, it may start late, and it holds every "
+    "This is Verasonics' raw buffer: its channels are not in the elements' order, it may start late, and it holds "
+    "every "
     "acquisition one after the other. Leave --variable out, and they are sorted."
 )
 

@@ -11,6 +11,7 @@ from qpat_gpu.backend import Array, array_module
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.tissue.beliefs import SKIN_DEPTH, SUPERFICIAL_DEPTH, TEXTURE_LENGTH
+from qpat_gpu.validation import TINY
 
 SPACING = 0.045  # about half a free path
 MOST_CELLS = {2: 6000, 3: 12000}
@@ -126,7 +127,7 @@ class Cells:
 
     def smoothed(self, values: np.ndarray, weight: np.ndarray, length: float) -> np.ndarray:
         width = length / min(self.lattice.spacing)
-        return self.lattice.blur(values * weight, width) / (self.lattice.blur(1.0 * weight, width) + 1e-30)
+        return self.lattice.blur(values * weight, width) / (self.lattice.blur(1.0 * weight, width) + TINY)
 
     def refined(self, values: Array) -> Array:
         """(rows, cells) interpolated to (rows, pixels), from the tissue's values alone."""

@@ -9,6 +9,7 @@ import numpy as np
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.tissue.fit.optimiser import Optimiser
 from qpat_gpu.tissue.fit.terms import Term
+from qpat_gpu.validation import TINY
 
 
 class Level(NamedTuple):
@@ -38,7 +39,7 @@ def weigh_evidence(optimiser: Optimiser, colour: np.ndarray) -> Level:
     slopes = to_host(brightness @ seen / seen.sum())
     root = np.linalg.inv(np.linalg.cholesky(matrices.sum(axis=0)))
     direction = root.T @ (root @ slopes)
-    variance = float(slopes @ direction) + 1e-30
+    variance = float(slopes @ direction) + TINY
     names = np.array([term.evidence for term in optimiser.terms])
     shares = {
         str(name): float(direction @ matrices[names == name].sum(axis=0) @ direction) / variance for name in names

@@ -12,6 +12,7 @@ from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Medium, Point, solved, strength
 from qpat_gpu.tissue.fit.observed import Observed, on_cells
 from qpat_gpu.tissue.fit.scene import Scene
+from qpat_gpu.validation import TINY
 
 
 class Reference(NamedTuple):
@@ -44,7 +45,7 @@ def followed(scene: Scene, point: Point, medium: Medium) -> Point:
     xp, image = scene.xp, Image(scene, point)
     change = xp.log(xp.maximum((scene.values - image.haze) / image.absorbed, 1 / 4**2))
     weights = scene.seen * scene.deep / (scene.variances[0] + EDGE[1] ** 2)
-    absorption = point.absorption + xp.where(scene.seen, change, (change @ weights / (weights.sum() + 1e-30))[:, None])
+    absorption = point.absorption + xp.where(scene.seen, change, (change @ weights / (weights.sum() + TINY))[:, None])
     held = scene.seen * (1 - strength(scene, absorption))
     # Where the old light cannot give all that this frame absorbs, less of that is held.
     for share in (1.0, 3 / 4, 1 / 2):

@@ -44,7 +44,8 @@ def streaming(absorption: Array, scattering: Array) -> Array:
 
 
 def strength(scene: Scene, absorption: Array) -> Array:
-    """Near 1 in a strong absorber below the skin. It takes all the light that reaches it, so no more can be held there."""
+    """Near 1 in a strong absorber below the skin.
+    It takes all the light that reaches it, so no more can be held there."""
     power = (scene.xp.exp(absorption.mean(axis=0)) * scene.inner / STRONG_ABSORBER) ** 4
     return power / (1 + power)
 
@@ -83,7 +84,8 @@ def _coefficients(scene: Scene, medium: Medium, weights: Array) -> tuple[Array, 
 def solved(
     scene: Scene, medium: Medium, absorption: Array, weights: Array, held: Array = 0.0, before: Array = 0.0
 ) -> Point:
-    """The point with these weights whose absorption is `absorption` where nothing is `held`. Where all is, it absorbs as
+    """The point with these weights whose absorption is `absorption` where nothing is `held`. Where all is, it
+    absorbs as
     much light as that would under the log fluence `before`. If the light is too weak for that, the point has NaN."""
     xp, (factor, loss, entering) = scene.xp, _coefficients(scene, medium, weights)
     own = xp.exp(absorption)

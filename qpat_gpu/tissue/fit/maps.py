@@ -16,6 +16,7 @@ from qpat_gpu.tissue.fit.light import streaming
 from qpat_gpu.tissue.fit.scene import first_layer
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.specimens import specimen_named
+from qpat_gpu.validation import TINY
 
 SHARPENING_STEPS = 12
 SMOOTHING_ROUNDS, SMOOTHING_RTOL = 3, 1e-4
@@ -69,7 +70,7 @@ class Pixels:
         self.haze = cells.refined(lighting.haze).reshape(shape) - self._lost * self.bulk[:, None] * self.light
         self._clutter = cells.refined(lighting.clutter).reshape(shape)
         self._weights = self._valid * self.light / self.noise**2
-        self.precision = (self._weights * self.light).sum(axis=1) + 1e-30
+        self.precision = (self._weights * self.light).sum(axis=1) + TINY
         """Of `ratios`, under the white noise."""
 
     def ratios(self, point_spread: float = 0.0) -> Array:
@@ -77,7 +78,7 @@ class Pixels:
         if point_spread:
             images = _sharpened(self.lattice, images * (self._images != 0), self.noise, point_spread)
         # As far as clutter outshines a pixel, it has the colour of what is round it. Where that leaves zero, it is dim.
-        own, clutter = self._xp.maximum(images.sum(axis=0), 0), self._clutter.sum(axis=0) + 1e-30
+        own, clutter = self._xp.maximum(images.sum(axis=0), 0), self._clutter.sum(axis=0) + TINY
         if self._images.min() >= 0:
             faint = self._xp.exp(-own / clutter) * self._xp.minimum(
                 clutter, (self.bulk[:, None] * self.light).sum(axis=0)
@@ -116,8 +117,10 @@ class Pixels:
         return self.bulk * xp.where(self.tissue, xp.maximum(maps, FAINTEST), 1.0)
 
     def spreads(self, absorption: Array, fitted: Array, point_spread: float) -> dict[str, Array]:
-        """Of logarithms, from the `fitted` variances on the cells. A "shared" part is common to neighbouring pixels, and
-        does not average away over a region. "colour" is what differs between wavelengths, and so moves the saturation."""
+        """Of logarithms, from the `fitted` variances on the cells. A "shared" part is common to neighbouring
+        pixels, and
+        does not average away over a region.
+        "colour" is what differs between wavelengths, and so moves the saturation."""
         xp, lattice, fidelity = self._xp, self.lattice, self._fidelity
         light, light_colour = self._cells.refined(fitted)
         layer = beliefs.FIRST_LAYER_SPREAD * first_layer(self.depth, self.scattering[:, 0])

@@ -12,6 +12,7 @@ from qpat_gpu.tissue.beliefs import EDGE, LEAST_TEXTURE, MOST_TEXTURE, TEXTURE_L
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.fit.haze import Haze, haze_in_water, no_haze
 from qpat_gpu.tissue.model.noise import MAD_TO_SIGMA, estimate_noise
+from qpat_gpu.validation import TINY
 
 CLEAR = 4.0  # times the noise
 LIGHT_GONE = 1.0  # cm
@@ -59,7 +60,8 @@ def absorbed_energy(measurement: Measurement) -> np.ndarray:
 
 
 def _streaks(cells: Cells, values: np.ndarray, inner: np.ndarray, white: np.ndarray) -> np.ndarray:
-    """Streaks and smooth noise hide from differences. They show in the darker tissue, as far as they reach zero there."""
+    """Streaks and smooth noise hide from differences.
+    They show in the darker tissue, as far as they reach zero there."""
     from scipy import ndimage
 
     smooth = cells.smoothed(values, inner, TEXTURE_LENGTH)[:, inner]
@@ -68,7 +70,7 @@ def _streaks(cells: Cells, values: np.ndarray, inner: np.ndarray, white: np.ndar
     typical = ndimage.median_filter(mean, 5 if mean.ndim == 2 else 3).reshape(-1)[inner]
     spread = MAD_TO_SIGMA * np.median(abs(mean.reshape(-1)[inner] - typical)[typical <= np.median(typical)])
     darker = smooth.mean(axis=0) <= np.median(smooth.mean(axis=0))
-    ripple = 1.5 * spread * (abs(smooth[:, darker]).mean(axis=1) + 1e-30) / (abs(smooth[:, darker]).mean() + 1e-30)
+    ripple = 1.5 * spread * (abs(smooth[:, darker]).mean(axis=1) + TINY) / (abs(smooth[:, darker]).mean() + TINY)
     near_zero = (values[:, inner] < smooth / 4)[:, darker].mean()
     return 2 * np.sqrt(np.maximum(ripple**2 - white**2 / len(white), 0)) * min(near_zero / NEAR_ZERO, 1)
 
@@ -119,9 +121,7 @@ def observe(cells: Cells, images: np.ndarray, fidelity: Fidelity | None, stated_
     white = np.array([estimate_noise(cells.lattice.unflatten(np.where(inner, row, np.nan)))[1] for row in values])
     if stated_noise is not None:
         white[:] = stated_noise / cells.pixels_each**0.5
-    white = (
-        np.maximum(np.maximum(white, haze.noise), DARKEST * np.quantile(abs(values[:, inner]), 0.95, axis=1)) + 1e-30
-    )
+    white = np.maximum(np.maximum(white, haze.noise), DARKEST * np.quantile(abs(values[:, inner]), 0.95, axis=1)) + TINY
     streaks = _streaks(cells, values - haze.level, inner, white)
     if fidelity and hears_bulk:
         # An image that was formed here is nowhere negative, so its noise does not average to zero.

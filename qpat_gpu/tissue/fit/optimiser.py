@@ -11,6 +11,7 @@ from qpat_gpu.tissue.fit.light import Medium, Point, Tangent, medium_at, solved,
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms import Expansion, Term
 from qpat_gpu.tissue.fit.terms.base import split
+from qpat_gpu.validation import TINY
 
 INNER_RTOL, INNER_STEPS = 0.1, 8
 LONGEST_STEP = 0.8  # in any logarithm
@@ -67,10 +68,11 @@ class Optimiser:
         return total
 
     def _expand_weights(self, image: Image, expansions: list[Expansion], tangent: Tangent, held: Array) -> Array:
-        """Sets `curvatures`. Returns how each weight takes the cells along: the image stays, and dark cells stay bulk."""
+        """Sets `curvatures`. Returns how each weight takes the cells along:
+        the image stays, and dark cells stay bulk."""
         xp, size = self.scene.xp, self.scene.unknowns.size
         carried = image.change(Point(0.0, 0.0, xp.eye(size)))
-        carried *= -held / (image.absorbed + 1e-30)
+        carried *= -held / (image.absorbed + TINY)
         bulk = self.scene.unknowns.bulk
         carried[bulk.span] += bulk.loadings[..., None] * (1 - held)
         columns = tangent.of_weights(carried)
@@ -119,12 +121,12 @@ class Optimiser:
         )
         cells, moved = (step[:count] + step[count:] @ carried).reshape(shape), change(step)
         brighter = image.change(moved)
-        before, length = self.value(point), min(1.0, LONGEST_STEP / (float(abs(moved.fluence * held).max()) + 1e-30))
+        before, length = self.value(point), min(1.0, LONGEST_STEP / (float(abs(moved.fluence * held).max()) + TINY))
         for _ in range(HALVINGS):
             # The image is to change just as predicted, or the tight misfit would allow only short steps.
             there = Image(scene, point._replace(weights=point.weights + length * moved.weights))
             wanted = xp.maximum(image.values + length * brighter - there.haze, image.absorbed / 4)
-            exact = xp.log(wanted / there.absorbed + 1e-30) - (1 - held) * length * moved.fluence
+            exact = xp.log(wanted / there.absorbed + TINY) - (1 - held) * length * moved.fluence
             linear = (length * cells).clip(-2 * LONGEST_STEP, 2 * LONGEST_STEP)
             trial = tangent.moved(held * exact + (1 - held) * linear, length * moved.weights)
             # An absorber that nears the end of its light darkens far faster than predicted, and hardly recovers.

@@ -1,4 +1,5 @@
-"""The fit's steps as states of the method: what a checkpoint keeps, a next frame starts from, and a result is made of."""
+"""The fit's steps as states of the method:
+what a checkpoint keeps, a next frame starts from, and a result is made of."""
 
 from __future__ import annotations
 
@@ -26,7 +27,7 @@ from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.start.edges import measure_jumps
 from qpat_gpu.tissue.start.point_spread import estimate_point_spread
 from qpat_gpu.tissue.state import State
-from qpat_gpu.validation import CENTIMETRES
+from qpat_gpu.validation import CENTIMETRES, TINY
 
 STAGE = "light"
 USUAL_STEPS, MOST_STEPS = 12, 40
@@ -49,11 +50,12 @@ def _labels(problem: Problem, cells: Cells) -> np.ndarray:
 def _saturation_colour(wavelengths: np.ndarray) -> np.ndarray:
     oxy, deoxy = (np.nan_to_num(built_in_spectrum(name).at(wavelengths), nan=1) for name in HAEMOGLOBINS)
     colour = (oxy - deoxy) / (2 * oxy + deoxy)
-    return (colour - colour.mean()) / (np.linalg.norm(colour - colour.mean()) + 1e-30)
+    return (colour - colour.mean()) / (np.linalg.norm(colour - colour.mean()) + TINY)
 
 
 class LightSearch:
-    """`state` is a checkpoint's, or another search's that gave up. `earlier` is a finished frame, whose light is held."""
+    """`state` is a checkpoint's, or another search's that gave up.
+    `earlier` is a finished frame, whose light is held."""
 
     def __init__(self, problem: Problem, state: State | None, earlier: State | None = None) -> None:
         self._problem, self._xp, self._reference = problem, problem.model.backend.xp, earlier and earlier.reference
@@ -136,7 +138,7 @@ class LightSearch:
         cells, mask = self._cells, self._cells.mask
         means = cells.means(cells.pixels.unflatten(maps) * mask / self._problem.centimetres)
         share = cells.means(1.0 * mask[None])
-        logs = np.where(share > 0, np.log(means / (share + 1e-30) + 1e-30), to_host(point.absorption))
+        logs = np.where(share > 0, np.log(means / (share + TINY) + TINY), to_host(point.absorption))
         medium = medium_at(scene, point._replace(absorption=self._xp.asarray(logs)))
         return solved(scene, medium, self._xp.asarray(logs), point.weights), medium
 

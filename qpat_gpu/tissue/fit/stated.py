@@ -12,7 +12,7 @@ from qpat_gpu.tissue import beliefs
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.specimens import Specimen, specimen_named
-from qpat_gpu.validation import CENTIMETRES
+from qpat_gpu.validation import CENTIMETRES, TINY
 
 Prior = tuple[np.ndarray, np.ndarray]
 """The mean (images,) and the loadings (weights, images)."""
@@ -75,7 +75,7 @@ def _light(measurement: Measurement, cells: Cells) -> np.ndarray:
     on_surface.reshape(-1)[measurement.geometry.surface] = 1
     light = np.broadcast_to(measurement.illumination, measurement.images.shape).reshape(count, *cells.pixels.shape)
     weight = cells.means(on_surface[None])[0]
-    level = cells.smoothed(cells.means(np.where(on_surface, light, 0.0)) / (weight + 1e-30), weight, beliefs.SKIN_DEPTH)
+    level = cells.smoothed(cells.means(np.where(on_surface, light, 0.0)) / (weight + TINY), weight, beliefs.SKIN_DEPTH)
     return np.log(level / level.max(axis=1, keepdims=True) + np.exp(-3))
 
 

@@ -1,4 +1,5 @@
-"""Many wavelengths. Tissue has few substances, so a few wavelengths settle the light, and the others follow from them."""
+"""Many wavelengths. Tissue has few substances, so a few wavelengths settle the light, and the others follow from
+them."""
 
 from __future__ import annotations
 
@@ -13,6 +14,7 @@ from qpat_gpu.tissue.fit.maps import Lighting
 from qpat_gpu.tissue.fit.observed import Observed
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.stated import Stated
+from qpat_gpu.validation import TINY
 
 MOST_FITTED = 6
 
@@ -22,7 +24,7 @@ def _covariance(wavelengths: np.ndarray, dyes: np.ndarray) -> np.ndarray:
     tables = np.nan_to_num([*(built_in_spectrum(name).at(wavelengths) for name in (*HAEMOGLOBINS, "water")), *dyes])
     centres = np.linspace(wavelengths.min(), wavelengths.max() + 1, MOST_FITTED)
     smooth = np.exp(-(((wavelengths - centres[:, None]) / (centres[1] - centres[0])) ** 2) / 2)
-    return np.vstack([tables / (tables.mean(axis=1, keepdims=True) + 1e-30), EDGE[1] * smooth])
+    return np.vstack([tables / (tables.mean(axis=1, keepdims=True) + TINY), EDGE[1] * smooth])
 
 
 def fitted_images(stated: Stated, dyes: np.ndarray) -> np.ndarray:
@@ -36,7 +38,7 @@ def fitted_images(stated: Stated, dyes: np.ndarray) -> np.ndarray:
         left = (root**2).sum(axis=0)
         left[chosen] = -1
         chosen.append(int(left.argmax()))
-        root -= np.outer(root[:, chosen[-1]], root[:, chosen[-1]] @ root) / (left[chosen[-1]] + 1e-30)
+        root -= np.outer(root[:, chosen[-1]], root[:, chosen[-1]] @ root) / (left[chosen[-1]] + TINY)
     return (np.sort(chosen)[:, None] * lights + np.arange(lights)).reshape(-1)
 
 
@@ -82,7 +84,7 @@ def lighting_of_all(
         if not stated.pulse_energies:
             image = Image(one, guess)
             weight = one.present * one.inner / (one.noise**2 + one.clutter**2) * image.absorbed
-            gain = (weight * (one.values - image.haze)).sum() / ((weight * image.absorbed).sum() + 1e-30)
-            guess = guess._replace(fluence=guess.fluence + xp.log(abs(gain) + 1e-30))
+            gain = (weight * (one.values - image.haze)).sum() / ((weight * image.absorbed).sum() + TINY)
+            guess = guess._replace(fluence=guess.fluence + xp.log(abs(gain) + TINY))
         found.append(lighting_of(one, guess))
     return Lighting._make(xp.concatenate(parts) for parts in zip(*found))

@@ -8,13 +8,15 @@ from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Point
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term, weigher
+from qpat_gpu.validation import TINY
 
 
 def commonest(scene: Scene, image: Image) -> tuple[Array, Array]:
-    """How near each cell lies to the mode of the absorption at depth, by mean shifts of falling width. Dim cells vote too."""
+    """How near each cell lies to the mode of the absorption at depth, by mean shifts of falling width.
+    Dim cells vote too."""
     xp, brightness = scene.xp, (scene.values - image.haze).mean(axis=0)
     noise = xp.hypot(scene.noise, scene.clutter).mean(axis=0)
-    votes = scene.deep * scene.present[0] * (brightness > 0) * brightness**2 / (brightness**2 + noise**2) + 1e-30
+    votes = scene.deep * scene.present[0] * (brightness > 0) * brightness**2 / (brightness**2 + noise**2) + TINY
     logs = xp.log((abs(scene.values - image.haze) + scene.noise / 4**2) / image.light).mean(axis=0)
     weights = votes
     for step in range(8):
@@ -32,10 +34,9 @@ class Bulk(Term):
         members = near * scene.deep * scene.seen * scene.observed.hears_bulk
         # If the commonest tissue is mostly dark, what is seen of it is only its bright spots.
         samples = (
-            members.sum() * scene.cells.samples * ((near * votes * scene.seen).sum() / (near * votes).sum()) ** 4
-            + 1e-30
+            members.sum() * scene.cells.samples * ((near * votes * scene.seen).sum() / (near * votes).sum()) ** 4 + TINY
         )
-        self._members = members / (members.sum() + 1e-30)
+        self._members = members / (members.sum() + TINY)
         brightness, colour = (
             1 / (spread**2 / samples + (DIFFUSION_MODEL / 2) ** 2) for spread in (UNSEEN_TISSUE, EDGE[1])
         )

@@ -15,6 +15,7 @@ from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Point
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term, split, weigher
+from qpat_gpu.validation import TINY
 
 DISTANCES = beliefs.TEXTURE_LENGTH * 2.0 ** np.arange(-2, 3)
 THINNING = 4  # one cell in this many starts a pair of each distance and direction
@@ -78,7 +79,7 @@ class Likeness(Term):
         for _ in range(4):
             odds, pull = self._odds(squares)
             clear = odds / (1 + odds) / self._variances**2
-            fitted = (clear * (pull * each - noise)) @ self._members.T / (clear @ self._members.T + 1e-30)
+            fitted = (clear * (pull * each - noise)) @ self._members.T / (clear @ self._members.T + TINY)
             self._variances = xp.minimum(xp.maximum(fitted, self._least), self._most)[:, self._kinds] + noise
         odds, pull = self._odds(squares)
         return self._ends @ (self._count * odds / (1 + odds) * pull * (squares / self._variances).sum(axis=0)) / 2

@@ -10,6 +10,7 @@ from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Point
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term
+from qpat_gpu.validation import TINY
 
 
 class Skin(Term):
@@ -24,7 +25,7 @@ class Skin(Term):
         )
         # A layer's energy, over the length of surface that it has in the image.
         length = near @ (cells.in_image[scene.host_surface] > 0.5)
-        energy = under @ (observed.values - observed.haze.level)[:, layer].mean(axis=0) / (length + 1e-30)
+        energy = under @ (observed.values - observed.haze.level)[:, layer].mean(axis=0) / (length + TINY)
         kept = cells.cut & (length > near.sum(axis=1) / 2) & (energy > 4**2 * observed.white.mean())
         means = near[kept] / near[kept].sum(axis=1, keepdims=True)
         centring = (np.eye(kept.sum()) - 1 / max(kept.sum(), 1)) / MOST_TEXTURE[0]

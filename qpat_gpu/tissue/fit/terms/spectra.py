@@ -1,4 +1,5 @@
-"""Tissue that looks like blood, water, fat and the named dyes is just that. Anything else is so far off that it is left."""
+"""Tissue that looks like blood, water, fat and the named dyes is just that.
+Anything else is so far off that it is left."""
 
 from __future__ import annotations
 

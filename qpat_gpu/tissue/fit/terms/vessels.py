@@ -1,4 +1,5 @@
-"""In a living specimen, a large vessel is whole blood. That tells the light where it lies, whatever the scanner loses."""
+"""In a living specimen, a large vessel is whole blood.
+That tells the light where it lies, whatever the scanner loses."""
 
 from __future__ import annotations
 
@@ -13,6 +14,7 @@ from qpat_gpu.tissue.fit.light import Point, streaming
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term
 from qpat_gpu.tissue.fit.vessel_search import find_vessels
+from qpat_gpu.validation import TINY
 
 STEEPER = 3.0
 
@@ -37,7 +39,7 @@ class Vessels(Term):
         self._places = self.xp.asarray((places / places.sum(axis=1, keepdims=True)).T)
         self._brightness = np.array([np.nanmedian(sample.pixels[:, inside], axis=1) for inside in insides]).T
         # Where nothing says that the sample lives, only a spot of about blood's colour is a vessel.
-        colour = np.log(abs(self._brightness) / self._blood[..., None] + 1e-30).std(axis=1).min(axis=0)
+        colour = np.log(abs(self._brightness) / self._blood[..., None] + TINY).std(axis=1).min(axis=0)
         self._counted = self.xp.asarray(1 / (1 + (colour * (not stated.specimen.living) / (2 * beliefs.EDGE[1])) ** 8))
 
     @property
@@ -48,7 +50,7 @@ class Vessels(Term):
         """The mean log fluence under which each vessel is whole blood, of the saturation that its colour has."""
         logs, offset = to_host(self.xp.stack([point.fluence, -image.haze]) @ self._places)
         scattering = np.exp(self.scene.stated.scattering[0])
-        seen = np.log(np.maximum(self._brightness + offset, abs(self._brightness) / 2 + 1e-30))
+        seen = np.log(np.maximum(self._brightness + offset, abs(self._brightness) / 2 + TINY))
         wanted = seen - np.log(self._blood / streaming(self._blood, scattering))[..., None]
         best = (wanted - logs).var(axis=1).argmin(axis=0) if len(logs) > 1 else np.full(self.count, len(wanted) // 2)
         self._wanted = self.xp.asarray(wanted.mean(axis=1)[best, np.arange(self.count)])
