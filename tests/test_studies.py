@@ -107,6 +107,9 @@ def test_a_dye_washes_into_two_groups_and_the_intervals_hold():
         r["group"]: r for r in table("out/groups.csv") if (r["label"], r["wavelength"], r["frame"]) == ("1", "800", "4")
     }
     assert last["control"]["animals"] == "3" and float(last["control"]["icg_high"]) < float(last["treated"]["icg_low"])
+    for group in last.values():
+        assert float(group["oxygen_saturation_change_low"]) < 0 < float(group["oxygen_saturation_change_high"])
+    assert max(float(row["total_haemoglobin_high"]) for row in table("out/time_courses.csv")) == 1
     assert (
         "icg, µM" in Path("out/groups.svg").read_text(encoding="utf-8")
         and Path("out/groups.pdf").read_bytes()[:4] == b"%PDF"

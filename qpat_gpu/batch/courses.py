@@ -96,10 +96,19 @@ def read_groups(path: Path, files: Iterable[Path]) -> dict[str, str]:
     return groups
 
 
-def group_means(rows: Rows, groups: dict[str, str]) -> Rows:
-    """Per frame and region, with Student's interval over the animals. It leaves out errors that all of them share."""
+def _reach(name: str, values: np.ndarray, amount: float) -> float | None:
+    """Student's interval. One substance's change leaks a little into the others', and alike in all animals."""
     from scipy import stats
 
+    if len(values) < 2:
+        return None
+    leak = (LEAST_SATURATION if name.startswith("oxygen") else LEAST_SHARE * amount) * name.endswith("_change")
+    level = (1 + PROBABILITY) / 2
+    return float(np.hypot(stats.t.ppf(level, len(values) - 1) * stats.sem(values), stats.norm.ppf(level) * leak))
+
+
+def group_means(rows: Rows, groups: dict[str, str]) -> Rows:
+    """Per frame and region, with the animal as the unit. The level's error, which all of them share, is left out."""
     means = []
     good = (row for row in rows if row["quality"] == OK and row["absorption"] is not None)
     for animals in grouped(good, lambda row: (groups[row["file"]], row["frame"], row["name"], row["wavelength"])):
@@ -113,7 +122,7 @@ def group_means(rows: Rows, groups: dict[str, str]) -> Rows:
         names = ["absorption", *substances_in(first), *(name for name in first if name.endswith("_change"))]
         for name in names:
             values = np.array([row[name] for row in animals if row.get(name) is not None])
-            reach = stats.t.ppf((1 + PROBABILITY) / 2, len(values) - 1) * stats.sem(values) if len(values) > 1 else None
+            reach = _reach(name, values, first[name.removesuffix("_change")])
             ends = [None if reach is None else float(values.mean() + sign * reach) for sign in (-1, 1)]
             mean |= {name: float(values.mean()), f"{name}_low": ends[0], f"{name}_high": ends[1]}
         means.append(mean | {"length_unit": first["length_unit"]})

@@ -24,7 +24,9 @@ function roundBelow(value) {
 
 function axis(values, from, to) {
   let [low, high] = values.reduce(([a, b], value) => [Math.min(a, value), Math.max(b, value)], [Infinity, -Infinity]);
-  const margin = 0.05 * (high - low || Math.abs(high) || 1);
+  // A spread that is only rounding counts as none.
+  const size = Math.max(Math.abs(low), Math.abs(high));
+  const margin = 0.05 * (high - low > 1e-6 * size + 1e-10 ? high - low : Math.max(size, 1e-3));
   [low, high] = values.length ? [low - margin, high + margin] : [0, 1];
   const step = roundBelow((high - low) / 3);
   const ticks = [];

@@ -76,11 +76,13 @@ def _viewer(frames: list[Shown]) -> dict[str, Any]:
 
 
 def _warnings(scans: dict[str, list[Shown]]) -> str:
-    lines = []
+    places: dict[str, list[str]] = {}
     for file, frames in scans.items():
         for message in dict.fromkeys(message for one in frames for message in one.warnings):
             numbers = [str(one.frame) for one in frames if message in one.warnings]
-            lines.append(f"{file}{'' if len(numbers) == len(frames) else ', frame ' + ', '.join(numbers)}: {message}")
+            where = file if len(numbers) == len(frames) else f"{file}, frame {', '.join(numbers)}"
+            places.setdefault(message, []).append(where)
+    lines = [f"{'Every scan' if at == list(scans) else '; '.join(at)}: {message}" for message, at in places.items()]
     return items(lines, "warnings") or "<p>There are no warnings.</p>"
 
 
@@ -91,8 +93,7 @@ def save_time_courses(
     scans: dict[str, list[Shown]],
     path: Path,
 ) -> None:
-    """`path` has all the curves, and the first scan's maps.
-    Each further scan of several frames has a page beside it."""
+    """`path` has all the curves, and the first scan's maps. Each further series has a page beside it."""
     stems = {
         file: next((one.result.name.rpartition("_frame")[0] for one in frames if one.result), "")
         for file, frames in scans.items()

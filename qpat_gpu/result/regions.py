@@ -108,6 +108,8 @@ def region_table(result: Result, labels: Any, names: Any) -> Table:
             blood["raw_oxygen_saturation"] = float(region.median(raw)[0])
             amount = region.median(result.concentrations["total_haemoglobin"])
             blood |= _columns("total_haemoglobin", amount, None if spread is None else spread.mean(keepdims=True))
+            if blood["total_haemoglobin_high"] and amount[0] <= 1:
+                blood["total_haemoglobin_high"] = min(blood["total_haemoglobin_high"], 1.0)
             blood |= _dyes(result, region, None if spread is None else float(spread.mean()))
         absorption, scattering = region.median(result.absorption), region.median(result.reduced_scattering)
         scattering_spread, visibility = region.spread(result.diffusion_uncertainty), region.values(result.visibility)
