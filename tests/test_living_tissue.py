@@ -11,6 +11,7 @@ import qpat_gpu as qpat
 from qpat_gpu.phantoms.errors import region_errors, target_medians
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
 from qpat_gpu.tissue.model.noise import correlated_noise
+from qpat_gpu.result.regions import raw_saturation
 from tests.support import errors, first_light, recording, scan, warned
 
 
@@ -48,6 +49,16 @@ def test_worn_signals_give_the_contrast_and_intervals_that_hold_the_level():
     assert np.ptp(ratios) < 0.2 * ratios.mean() and result.speed_of_sound and result.notes
     assert all(row["absorption_low"] < value < row["absorption_high"] for row, value in zip(rows, true.flat))
     assert np.std(result.traces["unexplained"]) < 0.3 * np.std(result.traces["measured"])
+
+
+@pytest.mark.parametrize("kind", ["forearm", "forearm-linear"])
+def test_under_a_probe_the_saturation_is_far_better_than_plain_unmixing(kind):
+    simulation = qpat.simulate(kind, seed=2, signals=True)
+    result = qpat.reconstruct(simulation.signals)
+    plain = vars(result) | {"oxygen_saturation": raw_saturation(result)}
+    assert region_errors(vars(result), simulation.truth)[1] < min(2.5, region_errors(plain, simulation.truth)[1] / 2)
+    assert any("hears only edges" in warning for warning in result.warnings) == (kind == "forearm-linear")
+    assert not any("was given as" in warning for warning in result.warnings)
 
 
 def test_a_mask_that_is_a_node_off_and_a_stated_light_that_is_wrong_do_no_harm():

@@ -35,9 +35,15 @@ def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
     return values.reshape(-1, *result.mask.shape)[:, result.mask]
 
 
-def _fit(result: Result) -> Iterator[str]:
-    if not result.converged:
-        yield f"The iteration did not converge: {result.stop_reason}. The maps are its best estimate so far."
+def _misfit(result: Result, problem: Problem) -> Iterator[str]:
+    fidelity = problem.measurement._provenance.fidelity
+    if fidelity and not fidelity.hears_bulk:
+        # Most of such an image is empty, so its misfit says nothing.
+        yield (
+            "This scanner hears only edges, sheets and vessels. Between them the maps show a usual specimen, and a "
+            "deep vessel's absorption may come out far too low. The saturation of what stands out is more reliable."
+        )
+        return
     residual = np.abs(_in_tissue(result, result.residual))
     unexplained = float((residual > 3).mean(axis=1).max())
     if unexplained > 0.1:
@@ -52,6 +58,12 @@ def _fit(result: Result) -> Iterator[str]:
             f"The fit had to take {noise:.0%} of an image's signal for noise, so the maps may miss what is there. Look "
             "for stripes or streaks, and check that all images show the same sample in the same place."
         )
+
+
+def _fit(result: Result, problem: Problem) -> Iterator[str]:
+    if not result.converged:
+        yield f"The iteration did not converge: {result.stop_reason}. The maps are its best estimate so far."
+    yield from _misfit(result, problem)
     if result.choices.get("haze_out_of_reach"):
         yield (
             "The image lies under a haze as bright as its deep tissue, with water on one side only to measure it by. "
@@ -172,6 +184,9 @@ def _assumptions(result: Result, problem: Problem) -> Iterator[str]:
     for name in BACKGROUNDS:
         if getattr(measurement, name) is not None and name in found:
             stated, fitted = np.broadcast_arrays(getattr(measurement, name), found[name])
+            if name == "background_scattering":
+                # One stated value has been spread over the wavelengths by a slope.
+                stated = np.array([c.scattering or 0.0 for c in problem.channels]) / problem.length
             worst = np.abs(fitted / stated - 1).argmax()
             if not 1 / DISAGREEMENT < fitted[worst] / stated[worst] < DISAGREEMENT:
                 yield (
@@ -198,7 +213,7 @@ def find_warnings(result: Result, problem: Problem) -> list[str]:
     return [
         *_level(result),
         *image_warnings(problem.measurement),
-        *_fit(result),
+        *_fit(result, problem),
         *_physics(result),
         *_assumptions(result, problem),
         *_labels(result),

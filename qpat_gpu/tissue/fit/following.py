@@ -10,7 +10,7 @@ from qpat_gpu.tissue.beliefs import EDGE
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Medium, Point, solved, strength
-from qpat_gpu.tissue.fit.observed import Observed, on_cells
+from qpat_gpu.tissue.fit.observed import Observed, in_colour_of_depth, on_cells
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.validation import TINY
 
@@ -37,7 +37,9 @@ def observed_again(reference: Reference, images: np.ndarray, energies_stated: bo
     shallow = observed.seen & present.all(axis=0) & (cells.depth <= np.median(cells.depth[cells.tissue]) / 2)
     ratios = values[:, shallow].mean(axis=0) / observed.values[:, shallow].mean(axis=0)
     drift = 1.0 if energies_stated or not shallow.any() or np.median(ratios) <= 0 else float(np.median(ratios))
-    return observed._replace(values=np.where(present, values / drift, observed.values)), drift
+    return in_colour_of_depth(
+        cells, observed._replace(values=np.where(present, values / drift, observed.values))
+    ), drift
 
 
 def followed(scene: Scene, point: Point, medium: Medium) -> Point:

@@ -116,11 +116,26 @@ class Pixels:
             level = maps.mean(axis=0)
         return self.bulk * xp.where(self.tissue, xp.maximum(maps, FAINTEST), 1.0)
 
+    def in_colour_of_edges(self, maps: Array) -> Array:
+        """A probe hears edges well. What fills them is partly inferred, and its colour is noise. So what stands out
+        from the bulk takes the colour that its edges share, as far as those are clear."""
+        xp, lattice, below = self._xp, self.lattice, self.tissue & (self.depth > 2 * beliefs.SKIN_DEPTH)
+        if len(maps) == 1 or (self._fidelity.all_round and not self._lost) or not below.any():
+            return maps
+        width, images = max(beliefs.HEARD_EDGE / min(lattice.spacing), 1), (self._images * self._valid).sum(axis=1)
+        edges = (images - lattice.blur(images, width, "reflect")) * below
+        shared = lattice.blur(edges * edges.mean(axis=0), 2 * width, "reflect")
+        floor = abs(xp.median(shared[:, below], axis=1))[:, None] + TINY
+        colour = xp.maximum(shared - floor, floor / 4) / self.light.sum(axis=1)
+        clear = 1 - 1 / (1 + (shared.mean(axis=0) / (3 * floor.mean())) ** 4)
+        base = (1 - self._lost) * self.bulk
+        wanted = base + xp.maximum((maps - base).mean(axis=0), 0) * colour / colour.mean(axis=0)
+        standing_out = xp.maximum(1 - (self.bulk.mean() / maps.mean(axis=0)) ** 2, 0)
+        return maps + below * clear * standing_out * (wanted - maps)
+
     def spreads(self, absorption: Array, fitted: Array, point_spread: float) -> dict[str, Array]:
-        """Of logarithms, from the `fitted` variances on the cells. A "shared" part is common to neighbouring
-        pixels, and
-        does not average away over a region.
-        "colour" is what differs between wavelengths, and so moves the saturation."""
+        """Of logarithms, from the `fitted` variances on the cells. A "shared" part does not average away over a
+        region. "colour" is what differs between wavelengths, and so moves the saturation."""
         xp, lattice, fidelity = self._xp, self.lattice, self._fidelity
         light, light_colour = self._cells.refined(fitted)
         layer = beliefs.FIRST_LAYER_SPREAD * first_layer(self.depth, self.scattering[:, 0])
@@ -138,10 +153,10 @@ class Pixels:
         noise = noise * beliefs.PIXEL_TEXTURE**2 / (noise + beliefs.PIXEL_TEXTURE**2)
         colour_share = (beliefs.DIFFUSION_MODEL_COLOUR / beliefs.DIFFUSION_MODEL) ** 2
         model = beliefs.DIFFUSION_MODEL**2 + transport + scanner
-        shared, colour = (
-            light + model + unseen / 2,
-            light_colour + colour_share * model + (thick / 4) ** 2 * (1 + 2 * self._lost) + unseen / 4**2,
-        )
+        # Where only edges are heard, whatever is dimmer than blood may be a vessel whose inside was lost.
+        dimmed = self._lost * xp.log(beliefs.STRONG_ABSORBER / 2 / absorption.mean(axis=0)).clip(0, None) / 3
+        shared = light + model + dimmed**2 + unseen / 2
+        colour = light_colour + colour_share * model + (thick / 4) ** 2 * (1 + 2 * self._lost) + unseen / 4**2
         variances = {
             "absorption": shared + unseen / 2 + noise + edges,
             "absorption_shared": shared,

@@ -34,6 +34,7 @@ class Observed(NamedTuple):
     variances: np.ndarray  # (2, cells): that noise and clutter give their logarithm, in brightness and in colour
     doubt: float  # of their slow part, as a share
     hears_bulk: bool
+    all_round: bool
 
     def rows(self, chosen: np.ndarray) -> Observed:
         level, shared, own, noise, out_of_reach = self.haze
@@ -105,6 +106,21 @@ def on_cells(cells: Cells, images: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     return cells.gathered(np.nan_to_num(images)) / filled * present, present, filled
 
 
+def in_colour_of_depth(cells: Cells, observed: Observed) -> Observed:
+    """A view from one side has slow noise, which would tint the light below it. So tissue that is too dim to have a
+    colour of its own takes that of all such tissue at its depth."""
+    from scipy import ndimage
+
+    if observed.all_round or not observed.hears_bulk:
+        return observed
+    own = observed.values - observed.haze.level
+    brightness = np.maximum(own.mean(axis=0), 0)
+    dim = cells.inner * observed.seen / (1 + (brightness * MOST_TEXTURE[1] / observed.white.mean()) ** 4)
+    layers = np.rint(cells.depth.clip(0) / min(cells.lattice.spacing)).astype(int)
+    sums = ndimage.gaussian_filter1d([np.bincount(layers, dim * row) for row in own], 1).clip(TINY)
+    return observed._replace(values=observed.values + dim * (brightness * (sums / sums.mean(axis=0))[:, layers] - own))
+
+
 def observe(cells: Cells, images: np.ndarray, fidelity: Fidelity | None, stated_noise: float | None) -> Observed:
     """`stated_noise` is that of one pixel."""
     (values, present, filled), known = on_cells(cells, images), np.nan_to_num(images)
@@ -149,4 +165,7 @@ def observe(cells: Cells, images: np.ndarray, fidelity: Fidelity | None, stated_
         [own / len(values) + shared, own + shared * (EDGE[1] / EDGE[0]) ** 2],
         np.square([[UNSEEN_TISSUE], [MOST_TEXTURE[1]]]),
     )
-    return Observed(values, present, clipped, white, noise, clutter, haze, seen, variances, doubt, hears_bulk)
+    heard = doubt, hears_bulk, fidelity is None or fidelity.all_round
+    return in_colour_of_depth(
+        cells, Observed(values, present, clipped, white, noise, clutter, haze, seen, variances, *heard)
+    )

@@ -243,7 +243,7 @@ class LightSearch:
             blur = estimate_point_spread(problem.model, measure_jumps(problem.channels[0], pixels.light[0]))
             # Part of that width is the pixels' own.
             blur = max(blur**2 - 1 / 6, 0) ** 0.5
-        free = pixels.smoothed(pixels.ratios(blur))
+        free = pixels.in_colour_of_edges(pixels.smoothed(pixels.ratios(blur)))
         apparent = self._uniform_regions(free, pixels.precision) if settings.shape == "labels" else free
         state, (variances, level) = self._mapped(pixels, apparent), self._level()
         images = apparent[:, None] * pixels.light * pixels.tissue
