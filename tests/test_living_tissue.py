@@ -10,8 +10,8 @@ from scipy.signal import hilbert
 import qpat_gpu as qpat
 from qpat_gpu.phantoms.errors import region_errors, target_medians
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
-from qpat_gpu.tissue.model.noise import correlated_noise
 from qpat_gpu.result.regions import raw_saturation
+from qpat_gpu.tissue.model.noise import correlated_noise
 from tests.support import errors, first_light, recording, scan, warned
 
 

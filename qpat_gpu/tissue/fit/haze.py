@@ -43,6 +43,15 @@ def _unwatched(cells: Cells, values: np.ndarray) -> Haze:
     return no_haze(values)._replace(shared=np.array([*modes, UNWATCHED * darkest + 0 * values]) * cells.tissue)
 
 
+def haze_of_scanner(cells: Cells, images: np.ndarray, values: np.ndarray) -> Haze:
+    """In an image that was formed here, the haze is made of the sample's own sound, and so has its colour."""
+    haze = haze_in_water(cells, images.mean(axis=0, keepdims=True), values.mean(axis=0, keepdims=True), False)
+    colour = abs(values).sum(axis=1, keepdims=True) / abs(values).sum(axis=1).mean()
+    return Haze(
+        colour * haze.level, colour * haze.own, no_haze(values).own, colour[:, 0] * haze.noise, haze.out_of_reach
+    )
+
+
 def haze_in_water(cells: Cells, images: np.ndarray, values: np.ndarray, foreign: bool) -> Haze:
     """A smooth field, a constant, and the loss of the image's own slowest part.
 

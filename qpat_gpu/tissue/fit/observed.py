@@ -10,7 +10,7 @@ import numpy as np
 from qpat_gpu.measurement import Fidelity, Measurement
 from qpat_gpu.tissue.beliefs import EDGE, LEAST_TEXTURE, MOST_TEXTURE, TEXTURE_LENGTH, UNSEEN_TISSUE
 from qpat_gpu.tissue.fit.cells import Cells
-from qpat_gpu.tissue.fit.haze import Haze, haze_in_water, no_haze
+from qpat_gpu.tissue.fit.haze import Haze, haze_in_water, haze_of_scanner, no_haze
 from qpat_gpu.tissue.model.noise import MAD_TO_SIGMA, estimate_noise
 from qpat_gpu.validation import TINY
 
@@ -127,11 +127,10 @@ def observe(cells: Cells, images: np.ndarray, fidelity: Fidelity | None, stated_
     inner = cells.inner & present.all(axis=0)
     inner = inner if inner.any() else cells.tissue
     hears_bulk, doubt = fidelity is None or fidelity.hears_bulk, fidelity.doubt if fidelity else 0.0
-    haze = (
-        haze_in_water(cells, images, values, not fidelity)
-        if fidelity is None or (hears_bulk and fidelity.all_round)
-        else no_haze(values)
-    )
+    if fidelity is None:
+        haze = haze_in_water(cells, images, values, True)
+    else:
+        haze = haze_of_scanner(cells, images, values) if hears_bulk and fidelity.all_round else no_haze(values)
     # What was gathered from outside holds the haze there too.
     haze = haze._replace(level=haze.level * cells.gathered(1.0 * ((known != 0) | bool(fidelity))) / filled)
     white = np.array([estimate_noise(cells.lattice.unflatten(np.where(inner, row, np.nan)))[1] for row in values])
@@ -142,7 +141,9 @@ def observe(cells: Cells, images: np.ndarray, fidelity: Fidelity | None, stated_
     if fidelity and hears_bulk:
         # An image that was formed here is nowhere negative, so its noise does not average to zero.
         pedestal = np.hypot(streaks / 2, white)[:, None] + 0 * values
-        haze = haze._replace(level=haze.level if len(haze.own) else pedestal, shared=pedestal[None] / 2)
+        haze = haze._replace(
+            level=haze.level if len(haze.shared) else pedestal, shared=np.r_[haze.shared, [pedestal / 2]]
+        )
     level = np.maximum(values - haze.level, 0)
     around = cells.smoothed(level, inner, TEXTURE_LENGTH)
     clutter = np.hypot(streaks[:, None], doubt / 2 * around)
