@@ -80,9 +80,8 @@ class Pixels:
         # As far as clutter outshines a pixel, it has the colour of what is round it. Where that leaves zero, it is dim.
         own, clutter = self._xp.maximum(images.sum(axis=0), 0), self._clutter.sum(axis=0) + TINY
         if self._images.min() >= 0:
-            faint = self._xp.exp(-own / clutter) * self._xp.minimum(
-                clutter, (self.bulk[:, None] * self.light).sum(axis=0)
-            )
+            floor = self._xp.minimum(clutter, (self.bulk[:, None] * self.light).sum(axis=0) / 2)
+            faint = floor * self._xp.exp(-own / floor)
             images = (images + 2 * self._clutter) * (own + faint) / (own + 2 * clutter)
         return (self._weights * images).sum(axis=1) / self.precision
 
