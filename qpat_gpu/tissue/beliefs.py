@@ -46,7 +46,7 @@ STATED_SCATTERING, STATED_ABSORPTION, STATED_SLOPE = 0.07, 0.05, 0.1
 # The scanner. Judged.
 HAZE_LENGTH = 0.2  # as a share of the sample's size
 HEARD_EDGE = 0.02  # the blur that takes out of an image what a probe hears best
-THICK_SLICE = 0.28  # the error of a region's brightness, per cm of the slice's deviation
+THICK_SLICE = 0.28  # the error of an organ's brightness, per cm of the slice's deviation; a third as much in a phantom
 THICK_FADING = 0.3  # how much less its image fades, per cm of that; twice as much in a body, whose organs end within it
 PROCESSED = 0.3  # the error of a region's brightness in an image that another program has clipped or cropped
 SHEET_IN_BAND = -1.5  # a probe that hears only a high band hears the skin louder than a vessel, by this logarithm

@@ -139,7 +139,7 @@ class Pixels:
         light, light_colour = self._cells.refined(fitted)
         layer = beliefs.FIRST_LAYER_SPREAD * first_layer(self.depth, self.scattering[:, 0])
         transport = layer**2 + (streaming(absorption, self.scattering) - 1) ** 2
-        thick = beliefs.THICK_SLICE * fidelity.slice_deviation * (1 + self._living) / 2
+        thick = beliefs.THICK_SLICE * fidelity.slice_deviation * (1 + 2 * self._living) / 3
         scanner = thick**2 + (fidelity.doubt / 2) ** 2
         processed = not any(fidelity[:3]) and float((self._images == 0).mean()) > 0.01
         scanner += self._lost * beliefs.VESSEL_IN_IMAGE**2 + processed * beliefs.PROCESSED**2
