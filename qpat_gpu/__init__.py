@@ -9,19 +9,19 @@ The names in `__all__` are the public interface. Submodules may change between r
 """
 
 from qpat_gpu.errors import BackendError, ConvergenceError, InputError, QpatError, QpatWarning, TooLargeError
-from qpat_gpu.fluence import solve_fluence
 from qpat_gpu.imaging.forming import form_image
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.settings import Settings
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.measurements import load, load_signals
 from qpat_gpu.io.writing import save_measurement
-from qpat_gpu.measurement import Measurement
 from qpat_gpu.phantoms.errors import paper_psnr, percent_error, psnr
+from qpat_gpu.phantoms.fluence import solve_fluence
 from qpat_gpu.phantoms.simulation import Simulation, simulate
-from qpat_gpu.reconstruction import Interrupted, reconstruct, reconstruct_series
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result, load_result
-from qpat_gpu.settings import Settings
-from qpat_gpu.signals import Signals
+from qpat_gpu.run.reconstruction import Interrupted, reconstruct, reconstruct_series
 from qpat_gpu.version import __version__
 
 __all__ = [

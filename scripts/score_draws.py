@@ -10,8 +10,8 @@ import numpy as np
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS
+from qpat_gpu.inputs.settings import METHODS
 from qpat_gpu.phantoms.random_media import KINDS
-from qpat_gpu.settings import METHODS
 
 MAPS = ("diffusion", "absorption")
 # What each stage of the default method adds: stop after it, or leave the regions out.

@@ -14,6 +14,7 @@ import qpat_gpu as qpat
 from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.cli.main import main
 from qpat_gpu.imaging.recording import clean
+from qpat_gpu.io.spectra import read_spectra
 from qpat_gpu.scanner.presets import positions_in_words
 
 SOUND = np.random.default_rng(0).integers(-900, 900, (12, 200)).astype(float)
@@ -269,7 +270,7 @@ def test_a_tables_header_names_the_detectors_axes_and_unit(header, columns):
 )
 def test_a_tables_header_names_a_dyes_columns_and_unit(text):
     Path("dye.csv").write_text(text)
-    assert np.allclose(Unmixing(np.array([700.0, 750, 800]), "cm", ("dye=dye.csv",)).dyes, [[20, 25, 30]])
+    assert np.allclose(Unmixing(np.array([700.0, 750, 800]), "cm", read_spectra(["dye=dye.csv"])).dyes, [[20, 25, 30]])
 
 
 def test_what_is_beyond_the_limits_is_refused_at_once(capsys):

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
-from qpat_gpu.measurement import Fidelity, Provenance
+from qpat_gpu.inputs.measurement import Fidelity, Provenance
 from qpat_gpu.phantoms.errors import region_errors, target_medians
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Point, Tangent

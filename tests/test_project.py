@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 from dataclasses import fields
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -18,16 +19,15 @@ LAYERS = [
     "version errors",
     "backend",
     "solvers",
-    "light scanner validation drawing",
-    "measurement settings",
-    "fluence signals",
-    "io imaging",
+    "light scanner",
+    "inputs",
     "blood",
+    "io imaging",
     "tissue phantoms",
-    "result checkpoint",
+    "result",
     "study report",
-    "reconstruction",
-    "job selfcheck",
+    "run",
+    "selfcheck",
     "batch __init__",
     "cli",
     "__main__",
@@ -73,6 +73,16 @@ def test_imports_run_one_way():
                 top, layer, *_ = f"{prefix}{node.names[0].name}.__init__".split(".")
                 assert top not in ("numba", "cupy", "cupyx") or own == "backend", path
                 assert top != "qpat_gpu" or layer == own or rank[layer] < rank[own], (path, layer)
+
+
+def test_no_modules_import_each_other():
+    imports = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): set(
+            re.findall(r"(?:from |import_module\(\")(qpat_gpu\.[\w.]+)", path.read_text(encoding="utf-8"))
+        )
+        for path in (ROOT / "qpat_gpu").rglob("*.py")
+    }
+    assert len(list(TopologicalSorter(imports).static_order())) >= len(imports)
 
 
 @pytest.mark.parametrize(

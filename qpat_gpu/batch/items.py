@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_gpu.batch.survey import survey
-from qpat_gpu.checkpoint import fingerprint, resumable
 from qpat_gpu.errors import InputError, QpatError
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.labels import labels_on
-from qpat_gpu.job import Job, Outputs, run_job
-from qpat_gpu.measurement import Measurement
 from qpat_gpu.result.assembly import INTERRUPTED
 from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.result.regions import leading_table
-from qpat_gpu.signals import Signals
+from qpat_gpu.run.checkpoint import fingerprint, resumable
+from qpat_gpu.run.job import Job, Outputs, run_job
 from qpat_gpu.study.quality import DARK, EMPTY, OK, look_at, warning_of
 from qpat_gpu.study.series import Series
 

@@ -15,8 +15,8 @@ from qpat_gpu.batch.items import Item
 from qpat_gpu.errors import QpatError, TooLargeError
 from qpat_gpu.io.measurements import gather
 from qpat_gpu.io.writing import ending_of
-from qpat_gpu.job import Job, Outputs
 from qpat_gpu.result.record import load_result
+from qpat_gpu.run.job import Job, Outputs
 
 # After this many frames the chain starts from the survey again, so that several workers can share a long scan.
 CHAIN = 25

@@ -17,10 +17,10 @@ from qpat_gpu.batch.planning import GROUPS, SUMMARY, TIME_COURSES, plan_items
 from qpat_gpu.batch.stack import save_volumes
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.atomic import refuse_overwriting
-from qpat_gpu.job import Job, Outputs
 from qpat_gpu.report.courses import Shown, save_time_courses
 from qpat_gpu.report.figures import save_course_figures
 from qpat_gpu.result.table import write_csv
+from qpat_gpu.run.job import Job, Outputs
 from qpat_gpu.study.quality import OK
 
 WORKER_BYTES = 4e9

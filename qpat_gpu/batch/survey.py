@@ -9,8 +9,8 @@ import numpy as np
 
 from qpat_gpu.backend import get_backend
 from qpat_gpu.errors import InputError
-from qpat_gpu.job import Job
-from qpat_gpu.reconstruction import fit_measurement
+from qpat_gpu.run.job import Job
+from qpat_gpu.run.reconstruction import fit_measurement
 from qpat_gpu.study.quality import OK, look_at, usual_brightness
 from qpat_gpu.study.series import Series
 

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import re
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.backend import Array, array_module
-from qpat_gpu.blood.spectra import HAEMOGLOBINS, OPTIONAL_CHROMOPHORES, SHORTEST_WAVELENGTH, Spectrum, built_in_spectrum
+from qpat_gpu.blood.spectra import HAEMOGLOBINS, Spectrum, built_in_spectrum
 from qpat_gpu.blood.unmixing import saturation, unmix
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.formats.text import column_titles, length_in, read_matrix
+from qpat_gpu.inputs import validation
 
 TISSUE_SUBSTANCES = (*HAEMOGLOBINS, "water", "fat", "melanin")
 MOST_SUBSTANCES = 8
@@ -21,36 +19,11 @@ WATER_SPREAD = 0.2  # of its share, from place to place
 WORST_CONDITION = 50.0
 
 
-def _by_titles(table: np.ndarray, titles: tuple[str, ...]) -> np.ndarray:
-    """As nm and 1/cm, whatever order and units the titles state."""
-    if not titles:
-        return table
-    spectral = [bool(re.search(r"wave|lambda|λ|^wl|(?<![a-z])nm", title)) for title in titles]
-    order = [1, 0] if spectral == [False, True] else [0, 1]
-    along, per = (length_in(titles[k]) for k in order)
-    factors = [1e7 * validation.CENTIMETRES[along] if along else 1, 1 / validation.CENTIMETRES[per or "cm"]]
-    return table[:, order] * factors
-
-
-def _spectrum(entry: str) -> Spectrum:
-    name, _, path = entry.partition("=")
-    if not path:
-        return built_in_spectrum(validation.choice("chromophore", name, HAEMOGLOBINS + OPTIONAL_CHROMOPHORES))
-    if not (name.isascii() and name.isidentifier() and name[0].isalpha() and len(name) <= 40):
-        raise InputError(f"Name the chromophore {name!r} with up to 40 letters, digits and underscores.")
-    table = read_matrix(Path(path))[0]
-    if table.shape[1] == 2:
-        table = _by_titles(table, column_titles(Path(path), 2))
-    if table.shape[1] != 2 or len(table) < 2 or not (np.isfinite(table) & (table >= [SHORTEST_WAVELENGTH, 0])).all():
-        raise InputError(f"{path} must have two columns with no gaps: first nm, then the absorption in 1/cm.")
-    return Spectrum(name, *table[np.argsort(table[:, 0])].T)
-
-
 class Unmixing:
     """Checks the substances against the wavelengths before the reconstruction starts."""
 
-    def __init__(self, wavelengths: np.ndarray | None, length_unit: str, chromophores: tuple[str, ...] = ()) -> None:
-        spectra = {spectrum.name: spectrum for spectrum in map(_spectrum, HAEMOGLOBINS + chromophores)}
+    def __init__(self, wavelengths: np.ndarray | None, length_unit: str, others: Sequence[Spectrum] = ()) -> None:
+        spectra = {spectrum.name: spectrum for spectrum in (*map(built_in_spectrum, HAEMOGLOBINS), *others)}
         wavelengths = np.zeros(0) if wavelengths is None else wavelengths
         table = np.stack([spectrum.at(wavelengths) for spectrum in spectra.values()], axis=1)
         covered = np.isfinite(table).all(axis=1)
@@ -63,7 +36,7 @@ class Unmixing:
         self.possible = len(set(wavelengths[covered])) >= len(spectra)
         if len(spectra) > MOST_SUBSTANCES:
             raise InputError(f"At most {MOST_SUBSTANCES} substances can be unmixed; name fewer with --chromophores.")
-        if chromophores and not self.possible:
+        if others and not self.possible:
             raise InputError(
                 f"Unmixing {', '.join(spectra)} needs {len(spectra)} wavelengths that all their spectra cover; there "
                 f"are {len(set(wavelengths[covered]))}. Name fewer with --chromophores, or check --wavelengths (nm)."

@@ -23,14 +23,14 @@ from qpat_gpu.io.labels import read_labels
 from qpat_gpu.io.measurements import input_files
 from qpat_gpu.io.stored import stamped
 from qpat_gpu.io.writing import beside, write_arrays
-from qpat_gpu.job import Outputs, run_job
 from qpat_gpu.phantoms.anatomy import ORGANS
 from qpat_gpu.phantoms.errors import region_errors
 from qpat_gpu.phantoms.study import animals
-from qpat_gpu.reconstruction import reconstruct_frame
 from qpat_gpu.report.preview import save_preview
 from qpat_gpu.result.regions import leading_table
 from qpat_gpu.result.table import write_csv
+from qpat_gpu.run.job import Outputs, run_job
+from qpat_gpu.run.reconstruction import reconstruct_frame
 from qpat_gpu.selfcheck.report import check_installation
 
 

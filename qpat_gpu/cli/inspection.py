@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.cli.options import SELECTION, job_of
-from qpat_gpu.drawing import Drawing
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.drawing import Drawing
+from qpat_gpu.inputs.measurement import BACKGROUNDS
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.io.measurements import INPUT_KEYS, gather, scan_of
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.selection import Reading
 from qpat_gpu.io.stored import kind_of
-from qpat_gpu.measurement import BACKGROUNDS
 from qpat_gpu.report.preview import save_preview
 from qpat_gpu.result.record import load_result
 

@@ -15,8 +15,8 @@ from typing import Any
 
 from qpat_gpu.cli import commands, inspection, options
 from qpat_gpu.errors import BackendError, InputError, QpatError, QpatWarning, TooLargeError
+from qpat_gpu.inputs.measurement import IMAGE_METHODS
 from qpat_gpu.io.writing import WRITERS
-from qpat_gpu.measurement import IMAGE_METHODS
 from qpat_gpu.phantoms.catalogue import PHANTOMS
 from qpat_gpu.study.series import MOTIONS
 from qpat_gpu.version import __version__

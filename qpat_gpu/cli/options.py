@@ -10,16 +10,16 @@ from typing import Any
 
 from qpat_gpu.backend import BACKENDS
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.measurement import BACKGROUNDS, SPECIMENS
+from qpat_gpu.inputs.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
+from qpat_gpu.inputs.signals import ACOUSTIC_MODELS
 from qpat_gpu.io.formats.text import read_text
 from qpat_gpu.io.maps import file_reference
 from qpat_gpu.io.measurements import FILE_KEYS, INPUT_KEYS
 from qpat_gpu.io.selection import Selection
-from qpat_gpu.job import Job
 from qpat_gpu.light.patterns import TOPS
-from qpat_gpu.measurement import BACKGROUNDS, SPECIMENS
+from qpat_gpu.run.job import Job
 from qpat_gpu.scanner.arrays import SHAPES
-from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
-from qpat_gpu.signals import ACOUSTIC_MODELS
 
 SELECTION = tuple(entry.name for entry in fields(Selection))
 RUN = ("method", "backend", "device", "motion")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from qpat_gpu.reconstruction import Watcher
+from qpat_gpu.run.reconstruction import Watcher
 
 LAYOUT = "{desc:14} {percentage:3.0f}% |{bar:20}| {elapsed}, about {remaining} left{postfix}"
 

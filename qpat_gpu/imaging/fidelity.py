@@ -6,7 +6,7 @@ import numpy as np
 
 from qpat_gpu.imaging.fit import TOLL_WIDTHS, Sparsity
 from qpat_gpu.imaging.response import ELECTRICAL, WEAKEST_RESONANCE, WEAKEST_RESPONSE
-from qpat_gpu.measurement import Fidelity
+from qpat_gpu.inputs.measurement import Fidelity
 from qpat_gpu.scanner.arrays import surrounds
 from qpat_gpu.scanner.effects import ElementHeight, Resonance
 from qpat_gpu.scanner.product import Scanner

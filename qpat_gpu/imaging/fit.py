@@ -14,11 +14,11 @@ import numpy as np
 from qpat_gpu.backend import Array, Backend, to_host
 from qpat_gpu.imaging.recording import Recording
 from qpat_gpu.imaging.response import ELECTRICAL, useful_band, whitening
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import Coupling, ElementHeight
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import AcousticOperator, Window
 from qpat_gpu.scanner.product import Scanner
-from qpat_gpu.validation import TINY
 
 DRIFT_DEGREE = 2
 TAPER = 0.2  # the share of the band over which the weight fades out

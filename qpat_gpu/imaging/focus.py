@@ -10,10 +10,10 @@ import numpy as np
 from qpat_gpu.backend import to_host
 from qpat_gpu.imaging.fit import Band
 from qpat_gpu.imaging.response import ELECTRICAL
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import ElementHeight, ElementWidth
 from qpat_gpu.scanner.operator import AcousticOperator, ideal_spectrum
 from qpat_gpu.scanner.product import Scanner
-from qpat_gpu.validation import TINY
 
 WEAKEST = 0.03  # of the spectrum's peak, below which it is not whitened further
 SURROUNDINGS = 3e-3  # metres, against which a place counts as bright

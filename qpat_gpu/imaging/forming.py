@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.backend import Array, Backend, get_backend, to_host
 from qpat_gpu.errors import InputError
 from qpat_gpu.imaging.calibration import Calibration, reported_speed
@@ -29,12 +28,13 @@ from qpat_gpu.imaging.outline import find_outline, probe_direction
 from qpat_gpu.imaging.recording import Recording, clean
 from qpat_gpu.imaging.response import stated_scanner
 from qpat_gpu.imaging.two_grids import LastFrame, fit_on, model_based
-from qpat_gpu.measurement import IMAGE_METHODS, KEYS, Measurement, Provenance
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import IMAGE_METHODS, KEYS, Measurement, Provenance
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.scanner.arrays import surrounds
 from qpat_gpu.scanner.effects import Gains
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
-from qpat_gpu.signals import Signals
 
 MOST_UNEXPLAINED = 0.6  # of the weighted signals' energy
 CUT_OFF = 0.1  # of a border

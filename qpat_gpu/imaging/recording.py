@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.signals import FEWEST_SAMPLES, Signals
 from qpat_gpu.scanner.arrays import facing_axis
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import Window
-from qpat_gpu.signals import FEWEST_SAMPLES, Signals
 
 TRIGGER_SECONDS = 2e-6  # within which the laser's electrical pick-up lies
 AT_ONCE = 0.4e-6  # after the pulse, and after the spike's own last swing

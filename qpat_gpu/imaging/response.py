@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_gpu.imaging.recording import Recording
-from qpat_gpu.measurement import FULL_WIDTHS
+from qpat_gpu.inputs.measurement import FULL_WIDTHS
+from qpat_gpu.inputs.signals import ELEMENT_SIZES
 from qpat_gpu.scanner.arrays import facing_axis, fitted_sphere, length_in_metres
 from qpat_gpu.scanner.effects import (
     Delay,
@@ -21,7 +22,6 @@ from qpat_gpu.scanner.effects import (
 )
 from qpat_gpu.scanner.presets import presets, recognised_scanner
 from qpat_gpu.scanner.product import Scanner
-from qpat_gpu.signals import ELEMENT_SIZES
 
 ELECTRICAL = (TabulatedResponse, Resonance, HighPass)
 USUAL_SPEED = 1500.0

@@ -11,9 +11,9 @@ from qpat_gpu.backend import Backend, to_host
 from qpat_gpu.imaging.field import resampled
 from qpat_gpu.imaging.fit import BLUR, Band, ImageFit, Solution, Sparsity
 from qpat_gpu.imaging.recording import Recording
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
-from qpat_gpu.validation import TINY
 
 STEPS, FOLLOWING_STEPS = (24, 10), (8, 3)  # coarse and fine: from nothing, and from the last frame
 STILL_FOLLOWING = 1.3  # the most that a frame may leave unexplained, over one that was solved from nothing

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import KEYS, SPECIMENS
+from qpat_gpu.inputs.signals import ELEMENT_SIZES, SIGNAL_KEYS
 from qpat_gpu.io.formats.hdf5 import stack_of
 from qpat_gpu.io.source import PICKLED, Source, Variable
-from qpat_gpu.measurement import KEYS, SPECIMENS
-from qpat_gpu.signals import ELEMENT_SIZES, SIGNAL_KEYS
 
 SPACINGS = ("voxelsize", "pixelsize", "voxelspacing", "pixelspacing", "gridspacing")
 ALIASES = {

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.io.maps import file_reference, laid_onto, read_map
 from qpat_gpu.io.source import Variable
-from qpat_gpu.measurement import Measurement
 
 
 def read_labels(reference: str, result: Any) -> dict[str, Any]:

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import BACKGROUNDS, KEYS, Measurement, Provenance
+from qpat_gpu.inputs.settings import refuse_unknown
+from qpat_gpu.inputs.signals import SIGNAL_KEYS, Signals
 from qpat_gpu.io.formats.text import named_positions
 from qpat_gpu.io.maps import MAPS, StoredMap, file_reference, read_map
 from qpat_gpu.io.one_file import read_file
 from qpat_gpu.io.selection import Reading, Selection
 from qpat_gpu.io.signal_files import Positions
-from qpat_gpu.measurement import BACKGROUNDS, KEYS, Measurement, Provenance
-from qpat_gpu.settings import refuse_unknown
-from qpat_gpu.signals import SIGNAL_KEYS, Signals
 
 INPUT_KEYS = tuple(dict.fromkeys(KEYS[1:] + SIGNAL_KEYS[1:]))
 FILE_KEYS = (*MAPS, "detectors", "detector_response", "impulse_response", "channel_order")

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import KEYS, Fidelity
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import (
     AXIS_NAMES,
@@ -28,7 +29,6 @@ from qpat_gpu.io.signal_files import choose_signals, read_signals
 from qpat_gpu.io.source import Source, Variable
 from qpat_gpu.io.spacing import Spacing, named_spacing, spacing_from_vectors
 from qpat_gpu.io.stored import PROVENANCE, kind_of
-from qpat_gpu.measurement import KEYS, Fidelity
 
 FEW_LIGHTS = 4
 _DESCRIBING = tuple(key for key in KEYS if key not in ("pressure", "spacing", "length_unit"))

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.drawing import Drawing
 from qpat_gpu.errors import InputError, TooLargeError
+from qpat_gpu.inputs.drawing import Drawing
+from qpat_gpu.inputs.measurement import Fidelity
 from qpat_gpu.io.source import MOST_AVERAGED, MOST_FRAMES, Variable
-from qpat_gpu.measurement import Fidelity
 
 SAME_PLACE = 5e-5  # metres
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.signals import ELEMENT_SIZES, SIGNAL_KEYS
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import AXIS_NAMES, checked_axes, in_standard_order
 from qpat_gpu.io.selection import Reading, Selection, read_frame
 from qpat_gpu.io.source import Source, Variable
 from qpat_gpu.io.time_axis import apply_times, time_vector, without_time_column
 from qpat_gpu.scanner.presets import named_scanner
-from qpat_gpu.signals import ELEMENT_SIZES, SIGNAL_KEYS
 
 ORDER = "wldt"
 _IN_FORMATS_UNIT = ("detectors", "field_of_view", *ELEMENT_SIZES)

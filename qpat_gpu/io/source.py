@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.drawing import Drawing
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.drawing import Drawing
 
 MOST_VALUES = 2**28
 """The largest array that is read: 2 GB in double precision."""

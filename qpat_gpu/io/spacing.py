@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.keys import SPACINGS, find
 from qpat_gpu.io.source import Source, rounded
-from qpat_gpu.validation import CENTIMETRES
 
 _VECTOR_NAMES = ("{}", "{}axis", "{}vec", "{}coords", "{}grid", "{}pos")
 _DEPTH_NAMES = {"x": ("lateral",), "y": (), "z": ("depth", "axial")}

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Source
 

@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 
+from qpat_gpu.inputs.signals import FEWEST_SAMPLES, SAMPLING_RATES
 from qpat_gpu.io import keys
 from qpat_gpu.io.selection import Reading
 from qpat_gpu.io.source import Source, Variable
-from qpat_gpu.signals import FEWEST_SAMPLES, SAMPLING_RATES
 
 SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6, "ns": 1e-9}
 _TIME = re.compile(rf"(?:t|times?)(?:array|axis|vec|vector|base|s)??({'|'.join(SECONDS)})?")

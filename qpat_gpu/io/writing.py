@@ -11,11 +11,11 @@ from typing import IO, Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.atomic import atomically, refuse_overwriting
 from qpat_gpu.io.formats import hdf5, matlab, nifti, numpy_files, tiff
 from qpat_gpu.io.stored import PROVENANCE, stamped
-from qpat_gpu.measurement import Measurement
-from qpat_gpu.signals import Signals
 
 WRITERS: dict[str, Callable[[IO[bytes], dict[str, Any]], None]] = {
     ".npz": numpy_files.write_npz,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qpat_gpu import validation
+from qpat_gpu.inputs import validation
 from qpat_gpu.phantoms.anatomy import ANATOMIES
 from qpat_gpu.phantoms.layered import layered
 from qpat_gpu.phantoms.paper import paper_phantom

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.backend import get_backend
 from qpat_gpu.errors import InputError
-from qpat_gpu.fluence import solve_bytes_per_node, solve_fluence
-from qpat_gpu.measurement import Measurement
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.phantoms.catalogue import find_phantom
+from qpat_gpu.phantoms.fluence import solve_bytes_per_node, solve_fluence
 from qpat_gpu.phantoms.scanner import hazy, record, worn
 from qpat_gpu.phantoms.shapes import Phantom
-from qpat_gpu.signals import Signals
 
 WIDENING = 2.2
 _OPTICS = ("boundary", "refractive_index", "collimated", "transverse_decay")

@@ -12,7 +12,7 @@ import numpy as np
 
 from qpat_gpu.report.html import items, write_page
 from qpat_gpu.report.page import TOOLS, encoded, page_data
-from qpat_gpu.report.panels import Panel, panels_of
+from qpat_gpu.result.panels import Panel, panels_of
 from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.result.table import quantities
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.blood.substances import Unmixing
+from qpat_gpu.inputs.settings import Settings
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.report.html import items, write_page
-from qpat_gpu.report.panels import Panel, busiest_node, convergence, panels_of, signal_panels
+from qpat_gpu.result.panels import Panel, busiest_node, convergence, panels_of, signal_panels
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import CORRELATION_NODES, leading_table, raw_saturation
 from qpat_gpu.result.table import html_table, on_screen
-from qpat_gpu.settings import Settings
 
 MOST_VALUES = 15e6
 OUTSIDE = 2**16 - 1  # the level that stands for no value

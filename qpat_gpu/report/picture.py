@@ -10,9 +10,10 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.atomic import refuse_overwriting
-from qpat_gpu.report.figures import VECTOR_ENDINGS, result_figure, save_figure
-from qpat_gpu.report.panels import busiest_node, convergence, panels_of
-from qpat_gpu.report.sheet import Frame, Sheet, coloured
+from qpat_gpu.report.figures import VECTOR_ENDINGS, save_figure
+from qpat_gpu.report.sheet import Sheet, coloured
+from qpat_gpu.result.figure import result_figure
+from qpat_gpu.result.panels import Frame, busiest_node, convergence, panels_of
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.table import on_screen
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.measurement import Measurement
-from qpat_gpu.report.panels import SCANNER_RANGE, Panel, image_panel, signal_panel
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.report.picture import OUTLINE, REGION
-from qpat_gpu.report.sheet import Frame, Sheet, coloured
-from qpat_gpu.signals import Signals
+from qpat_gpu.report.sheet import Sheet, coloured
+from qpat_gpu.result.panels import SCANNER_RANGE, Frame, Panel, image_panel, signal_panel
 
 MOST_TILES, COLUMNS = 12, 4
 LIT = (255, 230, 0)

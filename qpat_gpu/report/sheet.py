@@ -3,38 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qpat_gpu.io.atomic import atomically
-from qpat_gpu.report.panels import Panel
+from qpat_gpu.result.panels import Frame, Panel, round_below
 
 WIDTH, HEIGHT, HEADING, MARGIN = 420, 440, 40, 20
 INK, FAINT, BLANK = "#1c2430", "#d5dae1", (233, 236, 240)
 LINE_COLOURS = ("#1f6fb2", "#d9631e", "#2a9154")
-
-
-class Frame(NamedTuple):
-    """How a slice, indexed (x, y), is shown. With no `unit` it has no scale bar, and fills its tile."""
-
-    spacing: tuple[float, ...] = (1.0, 1.0)
-    unit: str | None = None
-    top: str | None = None
-
-    def upright(self, values: np.ndarray) -> np.ndarray:
-        """As (rows, columns, ...)."""
-        return values if self.top == "x-" else np.swapaxes(values, 0, 1)[:: 1 if self.top == "y-" else -1]
-
-    @property
-    def directions(self) -> str:
-        return {"x-": "y →  x ↓", "y-": "x →  y ↓"}.get(self.top or "", "x →  y ↑")
-
-
-def round_below(value: float) -> float:
-    """1, 2 or 5 times a power of ten."""
-    power = 10 ** np.floor(np.log10(value))
-    return float(power * max(factor for factor in (1, 2, 5) if factor * power <= value * 1.0001))
 
 
 def coloured(panel: Panel, values: np.ndarray) -> np.ndarray:

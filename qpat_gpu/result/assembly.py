@@ -9,7 +9,7 @@ import numpy as np
 
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.substances import Unmixing
-from qpat_gpu.measurement import Measurement
+from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.result.record import CARRIED, Result
 from qpat_gpu.result.trust import find_warnings, level_notes
 from qpat_gpu.tissue.assessment import assess

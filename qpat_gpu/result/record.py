@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import json
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import dataclass, fields
 from html import escape
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.io.stored import read_stored, stamped
 from qpat_gpu.io.writing import write_arrays
+from qpat_gpu.result.figure import result_figure
 from qpat_gpu.result.regions import interval_about, leading_table, region_table
 from qpat_gpu.result.table import Table
+from qpat_gpu.result.values import Values
 
 _WORDS = ("length_unit", "method", "stop_reason", "version", "top")
 _JSON = ("settings", "choices", "warnings", "notes", "label_names")
@@ -28,7 +29,7 @@ CARRIED = ("labels", "label_names", "affine", "top", "speed_of_sound", "pulse_en
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Values):
     """Maps have the grid's shape, behind a wavelength axis if the measurement has one, and are zero outside `mask`.
 
     absorption, reduced_scattering: per `length_unit`. diffusion: in `length_unit`.
@@ -45,49 +46,6 @@ class Result:
     regions: each node's label, if a few uniform regions explained the data.
     settings: what was asked for. choices: what was chosen from the data. history: one value per step, by name.
     """
-
-    absorption: np.ndarray
-    diffusion: np.ndarray
-    reduced_scattering: np.ndarray
-    pressure: np.ndarray
-    fluence: np.ndarray
-    residual: np.ndarray
-    visibility: np.ndarray
-    mask: np.ndarray
-    spacing: tuple[float, ...]
-    length_unit: str
-    method: str
-    converged: bool
-    stop_reason: str
-    version: str
-    settings: dict[str, Any]
-    choices: dict[str, Any]
-    history: dict[str, np.ndarray]
-    warnings: list[str]
-    wavelengths: np.ndarray | None = None
-    absorption_uncertainty: np.ndarray | None = None
-    diffusion_uncertainty: np.ndarray | None = None
-    oxygen_saturation: np.ndarray | None = None
-    concentrations: dict[str, np.ndarray] = field(default_factory=dict)
-    regions: np.ndarray | None = None
-    _files: tuple[Path, ...] = ()
-    _: KW_ONLY
-    oxygen_saturation_uncertainty: np.ndarray | None = None
-    absorption_shared_uncertainty: np.ndarray | None = None
-    oxygen_saturation_shared_uncertainty: np.ndarray | None = None
-    origin: tuple[float, ...] | None = None
-    affine: np.ndarray | None = None
-    top: str | None = None
-    labels: np.ndarray | None = None
-    label_names: tuple[str, ...] | None = None
-    pulse_energy: np.ndarray | None = None
-    speed_of_sound: float | None = None
-    notes: list[str] = field(default_factory=list)
-    traces: dict[str, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def iterations(self) -> int:
-        return len(self.history["objective"]) - 1
 
     def interval(self, name: str, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The low and the high map between which "absorption", "diffusion" or "oxygen_saturation" lies."""
@@ -108,7 +66,7 @@ class Result:
 
     def plot(self) -> Any:
         """A Matplotlib figure of the image, the absorption and the blood, with scale bars and units."""
-        return import_module("qpat_gpu.report.figures").result_figure(self)
+        return result_figure(self)
 
     def _repr_html_(self) -> str:
         warnings = "".join(f"<li>{escape(message)}</li>" for message in self.warnings)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, amount_unit
 from qpat_gpu.blood.substances import Unmixing
+from qpat_gpu.inputs import validation
 from qpat_gpu.result.table import Table
-
-if TYPE_CHECKING:
-    from qpat_gpu.result.record import Result
+from qpat_gpu.result.values import Values
 
 PROBABILITY = 0.9
 CORRELATION_NODES = 4  # along each axis: smoothing and blur make this many nodes err together
@@ -27,7 +25,7 @@ def interval_about(value: Any, spread: Any, probability: float, share: bool) -> 
     return value * np.exp(-reach), value * np.exp(reach)
 
 
-def raw_saturation(result: Result) -> np.ndarray | None:
+def raw_saturation(result: Values) -> np.ndarray | None:
     """Plain unmixing of the image into the two haemoglobins, with no correction for the light."""
     if result.wavelengths is None:
         return None
@@ -65,7 +63,7 @@ def _columns(name: str, values: np.ndarray, spreads: np.ndarray | None, index: i
     return {name: float(values[index]), f"{name}_low": ends[0], f"{name}_high": ends[1]}
 
 
-def _dyes(result: Result, region: _Region, spread: float | None) -> dict[str, Any]:
+def _dyes(result: Values, region: _Region, spread: float | None) -> dict[str, Any]:
     """A dye's amount is as doubtful as the level, and a little of it can hide in the error of the colour."""
     spectra, columns = result.choices.get("spectra", {}), dict[str, Any]()
     names = [name for name in spectra if name not in ("wavelengths", "offset")]
@@ -97,7 +95,7 @@ def region_name(names: Any, label: int) -> str:
     return str((names is not None and label <= len(names) and names[label - 1]) or f"region {label}")
 
 
-def region_table(result: Result, labels: Any, names: Any) -> Table:
+def region_table(result: Values, labels: Any, names: Any) -> Table:
     labels, raw, table = validation.region_labels(labels, result.mask), raw_saturation(result), Table()
     for label in np.unique(labels[result.mask & (labels > 0)]).tolist():
         region, blood = _Region((labels == label) & result.mask), {}
@@ -128,6 +126,8 @@ def region_table(result: Result, labels: Any, names: Any) -> Table:
     return table
 
 
-def leading_table(result: Result) -> Table:
+def leading_table(result: Values) -> Table:
     """Of the result's labels, or else of the whole tissue."""
-    return result.table(result.mask, ["all tissue"]) if result.labels is None else result.table()
+    if result.labels is None:
+        return region_table(result, result.mask, ["all tissue"])
+    return region_table(result, result.labels, result.label_names)

@@ -10,9 +10,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.atomic import atomically
 from qpat_gpu.io.stored import FORMAT_VERSION
-from qpat_gpu.validation import CENTIMETRES
 
 
 def _cell(value: Any) -> Any:

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qpat_gpu.measurement import BACKGROUNDS
+from qpat_gpu.inputs.measurement import BACKGROUNDS
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import region_name
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.specimens import specimen_named
-from qpat_gpu.validation import CENTIMETRES
 
 # Per cm: what soft tissues have in the near infrared, with a margin.
 TISSUE_RANGES = {"reduced scattering": (2.0, 70.0), "absorption": (0.005, 5.0)}

@@ -12,7 +12,7 @@ from qpat_gpu.backend import Backend, get_backend
 from qpat_gpu.errors import QpatWarning
 from qpat_gpu.phantoms.errors import percent_error
 from qpat_gpu.phantoms.simulation import simulate
-from qpat_gpu.reconstruction import reconstruct
+from qpat_gpu.run.reconstruction import reconstruct
 from qpat_gpu.selfcheck.kernels import KERNELS, TOLERANCES, KernelTrial
 from qpat_gpu.version import __version__
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.imaging.recording import clean
-from qpat_gpu.measurement import Measurement
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.result.image_checks import is_clipped, shows_something
-from qpat_gpu.signals import Signals
 
 OK, DARK, MISSED, WEAK, CLIPPED, MOTION = "ok", "dark frame", "missed pulse", "weak pulse", "clipped", "motion"
 EMPTY = (DARK, MISSED)

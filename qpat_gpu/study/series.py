@@ -8,8 +8,8 @@ import numpy as np
 
 from qpat_gpu.backend import Backend, to_host
 from qpat_gpu.imaging.forming import Progress, Scan, form_frame
-from qpat_gpu.measurement import Measurement
-from qpat_gpu.signals import Signals
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.study.motion import SMALLEST_SHIFT, between_wavelengths, edges_of, shift_between, shifted
 from qpat_gpu.study.quality import MOTION, OK, look_at, warning_of
 from qpat_gpu.tissue.state import State

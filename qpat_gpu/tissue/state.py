@@ -4,9 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from qpat_gpu.backend import Array
+
+
+class Choices(TypedDict, total=False):
+    """What a method chose from the data, and its counters. Checkpoints store them as JSON. Lists are by wavelength."""
+
+    background_absorption: list[float]
+    background_diffusion: list[float]
+
+    # sqh
+    scattering_ratio: list[float]
+    absorption_bounds: list[list[float]]
+    diffusion_bounds: list[list[float]]
+    penalty: float
+
+    # auto
+    point_spread: float | None
+    scattering: str
+    shape: str
+    prior_exponent: list[float]
+    stage_steps: int
+
+    # auto, under known lights
+    model_error: float
+    light_doubt: str
+    light_correction: list[float]
+    regions: int
+    repeats: int
+    settled: bool
+
+    # auto, under an unknown light
+    blood_spectra: bool
+    level_uncertainty: float
+    level_rests_on: dict[str, float]
+    level_disagreement: float
+    vessels: int
+    first_layer_loss: float
+    haze: float
+    haze_out_of_reach: bool
+    water: float
+    fat: float
 
 
 @dataclass(frozen=True)
@@ -22,8 +62,7 @@ class State:
     """The part of the method that runs next."""
     memory: dict[str, list[Array]] = field(default_factory=dict)
     """The method's other arrays. Under "image" it may give the prediction, where that is not the plain product."""
-    choices: dict[str, Any] = field(default_factory=dict)
-    """The method's plain values: what it chose from the data, and its counters."""
+    choices: Choices = field(default_factory=Choices)
     history: dict[str, list[Any]] = field(default_factory=dict)
     stop_reason: str | None = None
     converged: bool = False
@@ -42,6 +81,9 @@ class State:
     def logged(self, **entry: Any) -> State:
         """This state with one more row of history."""
         return replace(self, history={name: [*self.history.get(name, []), value] for name, value in entry.items()})
+
+    def choosing(self, **choices: Unpack[Choices]) -> State:
+        return replace(self, choices=self.choices | choices)
 
     def stopped(self, reason: str, converged: bool = True) -> State:
         return replace(self, stop_reason=reason, converged=converged)

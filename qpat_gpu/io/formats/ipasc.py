@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from qpat_gpu.inputs.signals import LARGEST_ELEMENT
 from qpat_gpu.io.formats.hdf5 import holds_values, numbers_at, value_at, variable_of
 from qpat_gpu.io.source import Source, gaussian_response, source_of
 from qpat_gpu.scanner.arrays import lies_on_a_curve
-from qpat_gpu.signals import LARGEST_ELEMENT
 
 THIN_ELEMENT = 3e-3  # metres; a lower one is heard as a point
 SIGNALS = "binary_time_series_data"

@@ -10,9 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.formats.stacking import stack_maps, unstack_maps
 from qpat_gpu.io.source import Source, Variable, rounded, source_of
-from qpat_gpu.validation import CENTIMETRES
 
 UNITS = {"meter": "m", "mm": "mm", "micron": "um"}
 SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}

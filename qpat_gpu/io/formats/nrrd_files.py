@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.source import Source, Variable, rounded, source_of
-from qpat_gpu.validation import CENTIMETRES
 
 
 def _affine(header: dict[str, Any], directions: np.ndarray) -> np.ndarray | None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.drawing import Drawing, Outline
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.drawing import Drawing, Outline
 from qpat_gpu.io.formats.hdf5 import numbers_at, variable_of
 from qpat_gpu.io.formats.ithera import TICKS_PER_SECOND
 from qpat_gpu.io.source import Source, Variable, source_of

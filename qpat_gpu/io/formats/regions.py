@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.drawing import Drawing, Outline, Raster
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.drawing import Drawing, Outline, Raster
+from qpat_gpu.inputs.validation import CENTIMETRES, length_unit
 from qpat_gpu.io.source import Source, Variable, source_of
-from qpat_gpu.validation import CENTIMETRES, length_unit
 
 SPLINE_FIT, CURVE_POINTS = 1, 24
 ROI_HEADER_BYTES, MOST_ROI_BYTES = 64, 50e6

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.source import MOST_VALUES
-from qpat_gpu.validation import CENTIMETRES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

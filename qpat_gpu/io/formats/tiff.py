@@ -13,11 +13,11 @@ from typing import IO, Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.validation import CENTIMETRES, length_unit
 from qpat_gpu.io.formats.hdf5 import stack_of
 from qpat_gpu.io.formats.pictures import colours_as_labels
 from qpat_gpu.io.formats.stacking import page_names, stack_maps, unstack_maps
 from qpat_gpu.io.source import Source, Variable, rounded, source_of
-from qpat_gpu.validation import CENTIMETRES, length_unit
 
 CENTIMETRE = 3  # of the ResolutionUnit tag. Inches are a printer's default, never a scanner's.
 WHITE_IS_ZERO = 0

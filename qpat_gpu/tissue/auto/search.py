@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import repeat
 from math import exp
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -33,7 +33,7 @@ from qpat_gpu.tissue.model.region_fit import painted
 from qpat_gpu.tissue.model.stated_light import DOUBTS, correction_size, doubt_shown, doubted, off_at_the_surface
 from qpat_gpu.tissue.start.bulk import fit_bulk
 from qpat_gpu.tissue.start.first_maps import find_start
-from qpat_gpu.tissue.state import State
+from qpat_gpu.tissue.state import Choices, State
 
 
 class Plan(NamedTuple):
@@ -89,7 +89,7 @@ class Search:
             self._start()
 
     def _restore(self, state: State, fluences: Iterable[Array | None]) -> None:
-        spread, doubt = state.choices["point_spread"], state.choices.get("light_doubt", "none")
+        spread, doubt = state.choices["point_spread"] or 0.0, state.choices.get("light_doubt", "none")
         channels = [doubted(replace(channel, point_spread=spread), doubt) for channel in self._problem.channels]
         media = map(Medium, *(state.memory[name] for name in Medium._fields if name in state.memory))
         self.state, self._predictions = state, list(map(Prediction, channels, media, fluences))
@@ -131,7 +131,7 @@ class Search:
         problem, prior = self._problem, self._prior
         bulks = [fit_bulk(channel) for channel in problem.channels]
         self._predictions = find_start(problem, bulks, prior.exponent, self._settings.start == "edges")
-        choices = {
+        choices: Choices = {
             "point_spread": self._predictions[0].channel.point_spread,
             "model_error": self._least_error,
             "prior_exponent": [prior.exponent] * len(bulks),
@@ -154,7 +154,7 @@ class Search:
         """With a model error that never changes, so that any two estimates compare."""
         return _mean_square(predictions, [Misfit(p.channel, self._least_error) for p in predictions])
 
-    def _record(self, next_stage: str, inner_iterations: int, **choices: Any) -> None:
+    def _record(self, next_stage: str, inner_iterations: int, **choices: Unpack[Choices]) -> None:
         predictions, xp = self._predictions, self._problem.model.backend.xp
         memory = {name: [xp.asarray(getattr(p.medium, name)) for p in predictions] for name in Medium._fields}
         memory["image"] = [p.image for p in predictions]
@@ -285,7 +285,7 @@ class Search:
         points = self._points()
         if not self._prior.exponent_held:
             exponents = [point.overall_exponent() for point in points]
-            self.state = replace(self.state, choices=self.state.choices | {"prior_exponent": exponents})
+            self.state = self.state.choosing(prior_exponent=exponents)
         self._conclude(spreads, [point.scalars[:2] for point in points], reason, settled)
 
     def _conclude(self, spreads: list[Spread], bulks: list[Array], reason: str, converged: bool, **maps: Any) -> None:
@@ -294,7 +294,7 @@ class Search:
             spreads = [with_common_doubts(*each, self._problem, error) for each in zip(spreads, self._predictions)]
             maps |= {f"{name}_uncertainty": [getattr(spread, name) for spread in spreads] for name in Spread._fields}
         values = [[exp(float(value)) for value in bulk] for bulk in bulks]
-        choices = {
+        choices: Choices = {
             "background_absorption": [absorption for absorption, _ in values],
             "background_diffusion": [diffusion_of(p.channel, *pair) for p, pair in zip(self._predictions, values)],
         }

@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 
 from qpat_gpu.backend import Array, array_module
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.tissue.beliefs import SKIN_DEPTH, SUPERFICIAL_DEPTH, TEXTURE_LENGTH
-from qpat_gpu.validation import TINY
 
 SPACING = 0.045  # about half a free path
 MOST_CELLS = {2: 6000, 3: 12000}

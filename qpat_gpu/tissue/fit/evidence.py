@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.backend import Array, to_host
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.fit.optimiser import Optimiser
 from qpat_gpu.tissue.fit.terms import Term
-from qpat_gpu.validation import TINY
 
 
 class Level(NamedTuple):

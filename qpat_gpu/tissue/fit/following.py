@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.beliefs import EDGE
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Medium, Point, solved, strength
 from qpat_gpu.tissue.fit.observed import Observed, in_colour_of_depth, on_cells
 from qpat_gpu.tissue.fit.scene import Scene
-from qpat_gpu.validation import TINY
+from qpat_gpu.tissue.state import Choices
 
 
 class Reference(NamedTuple):
@@ -24,7 +25,8 @@ class Reference(NamedTuple):
     point: Point
     medium: Medium
     variances: np.ndarray
-    choices: dict[str, Any]
+    level: Choices
+    point_spread: float
 
 
 def observed_again(reference: Reference, images: np.ndarray, energies_stated: bool) -> tuple[Observed, float]:

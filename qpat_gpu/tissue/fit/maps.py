@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.backend import Array, array_module
-from qpat_gpu.measurement import Fidelity
+from qpat_gpu.inputs.measurement import Fidelity
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.solvers.lattice import Lattice, Stencil
 from qpat_gpu.solvers.linear import LinearSolver
 from qpat_gpu.tissue import beliefs
@@ -16,7 +17,6 @@ from qpat_gpu.tissue.fit.light import streaming
 from qpat_gpu.tissue.fit.scene import first_layer
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.specimens import specimen_named
-from qpat_gpu.validation import TINY
 
 SHARPENING_STEPS = 12
 SMOOTHING_ROUNDS, SMOOTHING_RTOL = 3, 1e-4

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_gpu.measurement import Fidelity, Measurement
+from qpat_gpu.inputs.measurement import Fidelity, Measurement
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.beliefs import EDGE, LEAST_TEXTURE, MOST_TEXTURE, TEXTURE_LENGTH, UNSEEN_TISSUE
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.fit.haze import Haze, haze_in_water, haze_of_scanner, no_haze
 from qpat_gpu.tissue.model.noise import MAD_TO_SIGMA, estimate_noise
-from qpat_gpu.validation import TINY
 
 CLEAR = 4.0  # times the noise
 LIGHT_GONE = 1.0  # cm

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from qpat_gpu.backend import Array
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.solvers.conjugate_gradients import truncated_cg
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Medium, Point, Tangent, medium_at, solved, strength
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms import Expansion, Term
 from qpat_gpu.tissue.fit.terms.base import split
-from qpat_gpu.validation import TINY
 
 INNER_RTOL, INNER_STEPS = 0.1, 8
 LONGEST_STEP = 0.8  # in any logarithm

@@ -4,12 +4,13 @@ what a checkpoint keeps, a next frame starts from, and a result is made of."""
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, built_in_spectrum
+from qpat_gpu.inputs.validation import CENTIMETRES, TINY
 from qpat_gpu.tissue import beliefs
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.fit.evidence import strain, weigh_evidence
@@ -26,8 +27,7 @@ from qpat_gpu.tissue.fit.wavelengths import fitted_images, lighting_of_all
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.start.edges import measure_jumps
 from qpat_gpu.tissue.start.point_spread import estimate_point_spread
-from qpat_gpu.tissue.state import State
-from qpat_gpu.validation import CENTIMETRES, TINY
+from qpat_gpu.tissue.state import Choices, State
 
 STAGE = "light"
 USUAL_STEPS, MOST_STEPS = 12, 40
@@ -86,10 +86,8 @@ class LightSearch:
         self._optimiser = Optimiser(scene, terms, point, medium)  # type: ignore[arg-type]
         self.state = state or State([], [], [], [], STAGE)
         if not resumed:
-            choices = {
-                "point_spread": (self._reference.choices if self._reference else vars(problem.settings))[
-                    "point_spread"
-                ],
+            choices: Choices = {
+                "point_spread": (self._reference or problem.settings).point_spread,
                 "scattering": "tied" if self._stated.exponent else "held",
                 "shape": "nodes",
                 "prior_exponent": [self._stated.exponent] * len(problem.channels),
@@ -158,11 +156,11 @@ class LightSearch:
         open_ = spectra and not self._stated.specimen.living
         if settled and open_ and spectra and strain(optimiser, spectra) > MOST_STRAIN:
             optimiser.terms.remove(spectra)
-            self.state.choices.update(blood_spectra=False, stage_steps=0)
+            self.state = self.state.choosing(blood_spectra=False, stage_steps=0)
         elif settled or steps >= MOST_STEPS:
             self._finish(settled)
 
-    def _log(self, value: float, inner_iterations: int, **choices: Any) -> None:
+    def _log(self, value: float, inner_iterations: int, **choices: Unpack[Choices]) -> None:
         optimiser = self._optimiser
         parts = optimiser.point._asdict() | optimiser.medium._asdict()
         self.state = replace(
@@ -197,7 +195,7 @@ class LightSearch:
         ]
         diffusion = [1 / (3 * (m + length * s)) for m, s in zip(absorption, local)]
         bulk, scattering = (length * to_host(values[:, 0]) for values in (pixels.bulk, pixels.scattering))
-        found = {
+        found: Choices = {
             "background_absorption": bulk.tolist(),
             "background_diffusion": (1 / (3 * (bulk + scattering))).tolist(),
         }
@@ -220,13 +218,10 @@ class LightSearch:
             maps[:, nodes] = xp.median(maps[:, lit], axis=1)[:, None]
         return maps
 
-    def _level(self) -> tuple[Array, dict[str, Any]]:
+    def _level(self) -> tuple[Array, Choices]:
         """The variances on the cells, and what the result says of the level."""
         if self._reference:
-            kept = {
-                name: value for name, value in self._reference.choices.items() if name.startswith(("level", "vessels"))
-            }
-            return self._xp.asarray(self._reference.variances), kept
+            return self._xp.asarray(self._reference.variances), self._reference.level
         fit = self._optimiser
         level = weigh_evidence(fit, _saturation_colour(fit.scene.stated.wavelengths))
         return level.variances, {
@@ -262,7 +257,7 @@ class LightSearch:
             maps |= {name: list(values) for name, values in spreads.items()}
         weights, unknowns = to_host(self._optimiser.point.weights), self._optimiser.scene.host_unknowns
         specimen, wet = self._stated.specimen, weights[unknowns.water_and_fat.span]
-        found = level | {
+        found: Choices = {
             "point_spread": blur,
             "shape": "labels" if settings.shape == "labels" else "nodes",
             "first_layer_loss": float(unknowns.first_layer.at(weights).mean()),
@@ -278,8 +273,8 @@ class LightSearch:
             if converged
             else "the fit still changed at the last planned step"
         )
-        state = replace(state, stage="done", memory=state.memory | maps, choices=state.choices | found)
+        state = replace(state, stage="done", memory=state.memory | maps, choices=state.choices | level | found)
         fit = self._optimiser
         point, medium = Point(*map(to_host, fit.point)), Medium(*map(to_host, fit.medium))
-        own = Reference(self._cells, self._observed, self._unit, point, medium, to_host(variances), state.choices)
+        own = Reference(self._cells, self._observed, self._unit, point, medium, to_host(variances), level, blur)
         self.state = replace(state, reference=self._reference or own).stopped(reason, converged)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.blood.spectra import REFERENCE_WAVELENGTH, built_in_spectrum
-from qpat_gpu.measurement import FULL_WIDTHS, Fidelity, Measurement
+from qpat_gpu.inputs.measurement import FULL_WIDTHS, Fidelity, Measurement
+from qpat_gpu.inputs.validation import CENTIMETRES, TINY
 from qpat_gpu.tissue import beliefs
 from qpat_gpu.tissue.fit.cells import Cells
 from qpat_gpu.tissue.model.problem import Problem
 from qpat_gpu.tissue.specimens import Specimen, specimen_named
-from qpat_gpu.validation import CENTIMETRES, TINY
 
 Prior = tuple[np.ndarray, np.ndarray]
 """The mean (images,) and the loadings (weights, images)."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from qpat_gpu.backend import to_host
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, built_in_spectrum
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.beliefs import EDGE, SPECTRA
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Medium, Point, solved
@@ -14,7 +15,6 @@ from qpat_gpu.tissue.fit.maps import Lighting
 from qpat_gpu.tissue.fit.observed import Observed
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.stated import Stated
-from qpat_gpu.validation import TINY
 
 MOST_FITTED = 6
 

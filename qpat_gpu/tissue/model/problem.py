@@ -15,15 +15,15 @@ import numpy as np
 from qpat_gpu.backend import Array, Backend
 from qpat_gpu.blood.spectra import LONGEST_WAVELENGTH, REFERENCE_WAVELENGTH, SHORTEST_WAVELENGTH
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.settings import Settings
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import LightModel
 from qpat_gpu.light.reflection import effective_reflection
-from qpat_gpu.measurement import Measurement
-from qpat_gpu.settings import Settings
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.tissue.model.noise import correlated_noise, estimate_noise
 from qpat_gpu.tissue.specimens import specimen_named
-from qpat_gpu.validation import CENTIMETRES
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,10 @@ class Functional:
         self._background = state.choices["background_absorption"][index]
         # Dividing the data by their scale keeps the weights' meaning when that scale is arbitrary.
         self._data = self._channel.data / state.scale[index]
-        absorption_range, diffusion_range = (state.choices[f"{n}_bounds"][index] for n in ("absorption", "diffusion"))
+        absorption_range, diffusion_range = (
+            state.choices["absorption_bounds"][index],
+            state.choices["diffusion_bounds"][index],
+        )
         (low, high), (least, most) = absorption_range, diffusion_range
         sparse = np.clip(self._background, low, high)
         self._absorptions = upload(np.r_[sparse, np.linspace(low, high, settings.absorption_candidates)])
@@ -77,13 +80,15 @@ def _start(problem: Problem) -> State:
     # A flat start has no range of its own, so the edges supply one.
     needs_range = None in (problem.settings.absorption_bounds, problem.settings.diffusion_bounds)
     ranged = first_state(problem, "sqh", True) if needs_range and problem.settings.start == "flat" else state
-    choices = {**state.choices, "penalty": problem.settings.initial_penalty}
-    for name in ("absorption", "diffusion"):
-        choices[f"{name}_bounds"] = [
-            list(getattr(c, f"{name}_bounds") or (float(m.min()) / RANGE_MARGIN, float(m.max()) * RANGE_MARGIN))
-            for c, m in zip(problem.channels, getattr(ranged, name))
-        ]
-    return replace(state, choices=choices)
+    return state.choosing(
+        penalty=problem.settings.initial_penalty,
+        absorption_bounds=[_range(c.absorption_bounds, m) for c, m in zip(problem.channels, ranged.absorption)],
+        diffusion_bounds=[_range(c.diffusion_bounds, m) for c, m in zip(problem.channels, ranged.diffusion)],
+    )
+
+
+def _range(stated: tuple[float, float] | None, values: Array) -> list[float]:
+    return list(stated or (float(values.min()) / RANGE_MARGIN, float(values.max()) * RANGE_MARGIN))
 
 
 def _trial(
@@ -137,7 +142,7 @@ def run(problem: Problem, state: State | None) -> Iterator[State]:
         penalty *= settings.penalty_decay
         absorption, diffusion, fluence = map(list, zip(*((f.absorption, f.diffusion, f.fluence) for f in lights)))
         state = replace(state, absorption=absorption, diffusion=diffusion, fluence=fluence)
-        state = replace(state, choices={**state.choices, "penalty": penalty})
+        state = state.choosing(penalty=penalty)
         if step < settings.tolerance:
             yield state.stopped("the step fell below the tolerance")
             return

@@ -11,7 +11,7 @@ from qpat_gpu.tissue.model.priors import EXPONENT
 from qpat_gpu.tissue.model.problem import Channel, Problem
 from qpat_gpu.tissue.start.bulk import Bulk, fit_bulk, is_stated, refit_bulk
 from qpat_gpu.tissue.start.first_maps import find_start
-from qpat_gpu.tissue.state import State
+from qpat_gpu.tissue.state import Choices, State
 
 
 def integral(channel: Channel, density: Array) -> float:
@@ -46,7 +46,7 @@ def first_state(problem: Problem, stage: str, from_edges: bool) -> State:
         clipped(product / p.absorption if c.initial_diffusion is None else c.initial_diffusion, c.diffusion_bounds)
         for c, p, product in zip(problem.channels, predictions, products)
     ]
-    choices = {
+    choices: Choices = {
         "background_absorption": [bulk.absorption for bulk in bulks],
         "background_diffusion": [bulk.diffusion(channel) for channel, bulk in zip(problem.channels, bulks)],
         "scattering_ratio": [1 / (3 * product) for product in products],

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from qpat_gpu.backend import Array
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.beliefs import DIFFUSION_MODEL, EDGE, MOST_TEXTURE, UNSEEN_TISSUE
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Point
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term, weigher
-from qpat_gpu.validation import TINY
 
 
 def commonest(scene: Scene, image: Image) -> tuple[Array, Array]:

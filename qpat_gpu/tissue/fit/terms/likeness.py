@@ -9,13 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import beliefs
 from qpat_gpu.tissue.beliefs import TAILS
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Point
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term, split, weigher
-from qpat_gpu.validation import TINY
 
 DISTANCES = beliefs.TEXTURE_LENGTH * 2.0 ** np.arange(-2, 3)
 THINNING = 4  # one cell in this many starts a pair of each distance and direction

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.beliefs import MOST_TEXTURE, TAILS, TEXTURE_LENGTH
 from qpat_gpu.tissue.fit.image import Image
 from qpat_gpu.tissue.fit.light import Point
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term
-from qpat_gpu.validation import TINY
 
 
 class Skin(Term):

@@ -7,6 +7,7 @@ import numpy as np
 
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, built_in_spectrum
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import beliefs
 from qpat_gpu.tissue.beliefs import TAILS
 from qpat_gpu.tissue.fit.image import Image
@@ -14,7 +15,6 @@ from qpat_gpu.tissue.fit.light import Point, streaming
 from qpat_gpu.tissue.fit.scene import Scene
 from qpat_gpu.tissue.fit.terms.base import Expansion, Sample, Term
 from qpat_gpu.tissue.fit.vessel_search import find_vessels
-from qpat_gpu.validation import TINY
 
 STEEPER = 3.0
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
 from qpat_gpu.solvers.linear import SOLVERS
 
 METHODS = ("auto", "sqh", "fixed-point")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.errors import InputError
-from qpat_gpu.measurement import LENGTH_POWERS, SPECIMENS
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import LENGTH_POWERS, SPECIMENS
 from qpat_gpu.scanner.arrays import lies_on_a_curve
 from qpat_gpu.scanner.presets import STATED_BY_SCANNER, named_scanner, positions_in_words
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpat_gpu import validation
-from qpat_gpu.drawing import Drawing
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.drawing import Drawing
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import BOUNDARIES, Optics
 from qpat_gpu.light.outline import find_tissue

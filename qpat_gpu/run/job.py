@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.backend import get_backend
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.settings import METHODS, Settings
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
 from qpat_gpu.io.maps import file_reference, read_map
 from qpat_gpu.io.measurements import gather, input_files, scan_of
 from qpat_gpu.io.selection import Reading, Selection
 from qpat_gpu.io.writing import beside
-from qpat_gpu.measurement import Measurement
-from qpat_gpu.reconstruction import Interrupted, Watcher, reconstruct_frame
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result
-from qpat_gpu.settings import METHODS, Settings
-from qpat_gpu.signals import Signals
+from qpat_gpu.run.reconstruction import Interrupted, Watcher, reconstruct_frame
 from qpat_gpu.study.series import Series
 
 STARTING_MAPS = ("initial_absorption", "initial_diffusion")

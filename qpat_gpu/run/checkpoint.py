@@ -13,11 +13,11 @@ import numpy as np
 
 from qpat_gpu.backend import Backend, to_host
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.measurement import KEYS, Measurement
+from qpat_gpu.inputs.settings import SETTING_NAMES, Settings
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.stored import read_stored, stamped
 from qpat_gpu.io.writing import write_arrays
-from qpat_gpu.measurement import KEYS, Measurement
-from qpat_gpu.settings import SETTING_NAMES, Settings
-from qpat_gpu.signals import Signals
 from qpat_gpu.tissue.state import State
 
 _MAPS = ("absorption", "diffusion", "fluence")

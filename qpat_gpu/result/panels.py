@@ -3,17 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, amount_unit
-from qpat_gpu.result.record import Result
 from qpat_gpu.result.table import on_screen
+from qpat_gpu.result.values import Values
 
 OBJECTIVES = {"auto": "objective", "sqh": "J", "fixed-point": "misfit"}
 # Of a logarithmic scale. An image that was formed from signals has only streaks below the second.
 PRESSURE_RANGE, SCANNER_RANGE = 1e4, 50
 WIDE_RANGE = 20  # a map whose ends are further apart than this has a logarithmic scale
+
+
+class Frame(NamedTuple):
+    """How a slice, indexed (x, y), is shown. With no `unit` it has no scale bar, and fills its tile."""
+
+    spacing: tuple[float, ...] = (1.0, 1.0)
+    unit: str | None = None
+    top: str | None = None
+
+    def upright(self, values: np.ndarray) -> np.ndarray:
+        """As (rows, columns, ...)."""
+        return values if self.top == "x-" else np.swapaxes(values, 0, 1)[:: 1 if self.top == "y-" else -1]
+
+    @property
+    def directions(self) -> str:
+        return {"x-": "y →  x ↓", "y-": "x →  y ↓"}.get(self.top or "", "x →  y ↑")
+
+
+def round_below(value: float) -> float:
+    """1, 2 or 5 times a power of ten."""
+    power = 10 ** np.floor(np.log10(value))
+    return float(power * max(factor for factor in (1, 2, 5) if factor * power <= value * 1.0001))
 
 
 @dataclass(frozen=True)
@@ -64,7 +87,7 @@ def signal_panel(title: str, traces: np.ndarray, like: np.ndarray) -> Panel:
 
 
 def _panel(
-    result: Result, title: str, unit: str, values: np.ndarray, colours: str, limits: tuple[float, float] | None = None
+    result: Values, title: str, unit: str, values: np.ndarray, colours: str, limits: tuple[float, float] | None = None
 ) -> Panel:
     per_wavelength = result.absorption.ndim > result.mask.ndim and values.ndim > result.mask.ndim
     values = values.reshape(len(values) if per_wavelength else 1, -1, *result.mask.shape).astype(np.float32)
@@ -79,7 +102,7 @@ def _panel(
     return Panel(title, unit, values, colours, *limits)
 
 
-def _blood_panels(result: Result, images: np.ndarray) -> dict[str, Panel]:
+def _blood_panels(result: Values, images: np.ndarray) -> dict[str, Panel]:
     """The saturation is drawn over "anatomy" with this "opacity": it fades where there is little blood or light."""
     assert result.oxygen_saturation is not None
     blood, seen = result.concentrations["total_haemoglobin"], result.visibility.min(axis=0)
@@ -98,7 +121,7 @@ def _blood_panels(result: Result, images: np.ndarray) -> dict[str, Panel]:
     return panels
 
 
-def panels_of(result: Result) -> dict[str, Panel]:
+def panels_of(result: Values) -> dict[str, Panel]:
     """Those with no title only serve others."""
     (unit, factor), images = (
         on_screen(result.length_unit),
@@ -124,14 +147,14 @@ def panels_of(result: Result) -> dict[str, Panel]:
     return panels
 
 
-def signal_panels(result: Result) -> list[Panel]:
+def signal_panels(result: Values) -> list[Panel]:
     titles = {"measured": "Signals of the first image", "unexplained": "What the image leaves unexplained"}
     return [
         signal_panel(titles[name], result.traces[name], result.traces["measured"]) for name in titles if result.traces
     ]
 
 
-def busiest_node(result: Result) -> tuple[int, ...]:
+def busiest_node(result: Values) -> tuple[int, ...]:
     """A node well inside the strongest feature, for slices and profiles to pass through."""
     from scipy import ndimage
 
@@ -146,7 +169,7 @@ def busiest_node(result: Result) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(np.argmax(smooth * result.mask), smooth.shape)))
 
 
-def convergence(result: Result) -> tuple[dict[str, np.ndarray], bool]:
+def convergence(result: Values) -> tuple[dict[str, np.ndarray], bool]:
     """The curves by name, and whether they suit a logarithmic scale."""
     curves = {OBJECTIVES[result.method]: result.history["objective"]}
     if result.method == "sqh":

@@ -12,19 +12,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from qpat_gpu import validation
 from qpat_gpu.backend import Backend, get_backend
 from qpat_gpu.blood.substances import Unmixing
-from qpat_gpu.checkpoint import fingerprint, load_checkpoint, save_checkpoint
 from qpat_gpu.errors import InputError, QpatWarning
 from qpat_gpu.imaging.forming import form_frame
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
+from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.atomic import refuse_overwriting
-from qpat_gpu.measurement import Measurement
+from qpat_gpu.io.spectra import read_spectra
 from qpat_gpu.result.assembly import build_result
 from qpat_gpu.result.image_checks import shows_something
 from qpat_gpu.result.record import Result
-from qpat_gpu.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
-from qpat_gpu.signals import Signals
+from qpat_gpu.run.checkpoint import fingerprint, load_checkpoint, save_checkpoint
 from qpat_gpu.study.quality import EMPTY, OK, look_at
 from qpat_gpu.study.series import MOTIONS, Series
 from qpat_gpu.tissue.auto import method as auto
@@ -66,6 +67,10 @@ def reconstruction_bytes_per_node(measurement: Measurement) -> int:
     return 500 + 150 * lights + wavelengths * (450 + 130 * lights)
 
 
+def _unmixing(scan: Measurement | Signals, settings: Settings) -> Unmixing:
+    return Unmixing(scan.wavelengths, scan.length_unit, read_spectra(settings.chromophores))
+
+
 def reconstruct_frame(
     scan: Measurement | Signals,
     method: str,
@@ -79,10 +84,7 @@ def reconstruct_frame(
 ) -> Result:
     """As `reconstruct`, but starts from `series` and brings that up to date."""
     refuse_overwriting([checkpoint] if checkpoint else [], scan._files)
-    unmixing, identity = (
-        Unmixing(scan.wavelengths, scan.length_unit, settings.chromophores),
-        fingerprint(scan, method, settings),
-    )
+    unmixing, identity = _unmixing(scan, settings), fingerprint(scan, method, settings)
     if settings.shape == "labels" and scan.labels is None:
         raise InputError("--shape labels needs the regions: give --labels FILE.")
     report, quality = watcher or (lambda *_: None), OK
@@ -129,7 +131,7 @@ def reconstruct_frame(
 
 def fit_measurement(measurement: Measurement, backend: Backend, settings: Settings) -> State:
     """The default method's last state, with no result made of it."""
-    dyes = Unmixing(measurement.wavelengths, measurement.length_unit, settings.chromophores).dyes
+    dyes = _unmixing(measurement, settings).dyes
     return deque(auto.run(prepare(measurement, settings, backend, dyes), None), 1)[0]
 
 

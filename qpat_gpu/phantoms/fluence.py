@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu import validation
 from qpat_gpu.backend import get_backend, to_host
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import checked_illumination, checked_optics
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import FACE_MEANS, LightModel
 from qpat_gpu.light.operator import LightField
-from qpat_gpu.measurement import checked_illumination, checked_optics
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.solvers.linear import SOLVERS
 

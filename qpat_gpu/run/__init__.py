@@ -1,0 +1,1 @@
+"""The driver: from a scan to a result, with checkpoints, and from files to files."""
