@@ -26,17 +26,24 @@ def percent_held(result: qpat.Result, truth: dict[str, Any], name: str) -> float
     return float(100 * ((low <= truth[name]) & (truth[name] <= high))[..., truth.get("mask", result.mask)].mean())
 
 
+def plain_maps(result: qpat.Result, truth: dict[str, Any]) -> dict[str, Any]:
+    """The image as it is, unmixed, and scaled so that the tissue's median is right: more than the method is told."""
+    image = result.pressure.reshape(result.absorption.shape)
+    scale = np.median(truth["absorption"][..., truth["mask"]]) / np.median(image[..., truth["mask"]])
+    return {"absorption": scale * image, "oxygen_saturation": raw_saturation(result)}
+
+
 def score_anatomy(kind: str, form: str, seed: int, backend: str) -> list[float]:
     scan = qpat.simulate(kind, seed=seed, signals=FORMS[form][0], flawed=FORMS[form][1], backend=backend)
     truth = scan.truth
     result = qpat.reconstruct(replace(scan.signals or scan.measurement, labels=truth["targets"]), backend=backend)
-    raw = region_errors(vars(result) | {"oxygen_saturation": raw_saturation(result)}, truth)[1]
+    raw = region_errors(plain_maps(result, truth), truth)
     true = target_medians(truth["absorption"], truth["targets"]).reshape(-1)
     regions = np.mean(
         [row["absorption_low"] <= value <= row["absorption_high"] for row, value in zip(result.table(), true)]
     )
     nodes = (percent_held(result, truth, name) for name in ("absorption", "oxygen_saturation"))
-    return [*region_errors(vars(result), truth), raw, *nodes, 100 * float(regions)]
+    return [*region_errors(vars(result), truth), *raw, *nodes, 100 * float(regions)]
 
 
 def score_flaw(flaw: str, seed: int, backend: str) -> list[float]:
@@ -64,7 +71,8 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", qpat.QpatWarning)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)
-    print("| Kind | Form | Absorption | Saturation | Raw saturation | Nodes held | Saturations held | Regions held |")
+    held = "Pixels held | Their saturations | Regions held"
+    print(f"| Kind | Form | Absorption | Saturation | Plain absorption | Plain saturation | {held} |")
     for kind in (kind for kind in arguments.kinds if kind in ANATOMIES):
         for form in arguments.forms:
             show([kind, form], [score_anatomy(kind, form, seed, arguments.backend) for seed in seeds])

@@ -134,6 +134,14 @@ def test_what_is_no_absorbed_energy_never_passes_silently(change, words):
     assert warned(qpat.reconstruct(replace(given, pressure=change(given.pressure), beam_height=None)), words)
 
 
+def test_a_doubtful_level_asks_only_for_what_was_not_given():
+    given = qpat.simulate("rods", 70, additive_noise=2e-3).measurement
+    flat = 1.0 * (ndimage.uniform_filter(given.pressure, 3) > 0.02 * given.pressure.max())
+    for specimen in (None, "phantom"):
+        result = qpat.reconstruct(replace(given, pressure=flat, beam_height=None, specimen=specimen))
+        assert "hardly tell" in result.warnings[0] and ("--specimen" in result.warnings[0]) == (specimen is None)
+
+
 def test_a_handheld_image_under_a_haze_says_that_it_cannot_be_trusted():
     simulation = qpat.simulate("forearm", 100, flawed=True)
     result = qpat.reconstruct(simulation.measurement)

@@ -55,7 +55,8 @@ def result_figure(result: Values) -> Any:
     at: Any = (slice(None), slice(None), *busiest_node(result)[2:])
     names = ["pressure", "absorption", "saturation" if "saturation" in panels else "scattering"]
     names += [name for name, panel in panels.items() if name.startswith("amount") and panel.title]
-    figure, tiles = tiled(-(-len(names) // 3), 3)
+    columns = 2 if len(names) == 4 else 3
+    figure, tiles = tiled(-(-len(names) // columns), columns)
     for axes, name in zip(tiles.flat, names):
         _draw_map(
             axes,

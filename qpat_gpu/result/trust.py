@@ -26,7 +26,8 @@ DISAGREEMENT = 1.15
 MOST_CORRECTION = 0.25  # of a stated light's logarithm
 MOST_NOISE = 0.25  # relative, with the model's error
 INTERVAL = 1.645  # standard deviations, for 90%
-UNKNOWN_LEVEL, CONTRADICTION, LEAST_SHARE = 1.8, 3.0, 0.05
+DOUBTFUL_LEVEL, UNKNOWN_LEVEL = 1.8, 10.0  # factors; the second spans all usual specimens
+CONTRADICTION, LEAST_SHARE = 3.0, 0.05
 MOST_OUTSIDE = 0.1  # of a labelled region
 
 
@@ -84,22 +85,24 @@ def level_notes(result: Result) -> list[str]:
     ranked = sorted(shares.items(), key=lambda item: -item[1])
     listed = "; ".join(f"{name} ({share:.0%})" for name, share in ranked if share > LEAST_SHARE)
     factor = np.exp(INTERVAL * result.choices["level_uncertainty"])
+    if factor > UNKNOWN_LEVEL:
+        return ["The absorption's overall level is not known. Compare values only within this scan."]
     return [f"The absorption's overall level is known to a factor of {factor:.2f}. It rests on: {listed}."]
 
 
-def _level(result: Result) -> Iterator[str]:
+def _level(result: Result, problem: Problem) -> Iterator[str]:
     factor = np.exp(INTERVAL * result.choices.get("level_uncertainty", 0.0))
-    if factor > UNKNOWN_LEVEL:
+    if factor > DOUBTFUL_LEVEL:
+        size = f"over {UNKNOWN_LEVEL:g}" if factor > UNKNOWN_LEVEL else f"{factor:.1f}"
         kept = " The saturation depends on it far less." if result.oxygen_saturation is not None else ""
-        yield (
-            f"These data hardly tell the absorption's overall level: it may be off by a factor of {factor:.1f}, and is "
-            f"mostly that of a usual specimen.{kept} Give --specimen or --background-absorption."
-        )
+        flags = ["specimen", "background_absorption", "background_scattering"]
+        missing = [f"--{name.replace('_', '-')}" for name in flags if getattr(problem.measurement, name) is None]
+        remedy = f" Give {' or '.join(missing[:2])}." if missing else ""
+        yield f"These data hardly tell the absorption's level: it may be off by a factor of {size}.{kept}{remedy}"
     if result.choices.get("level_disagreement", 0.0) > CONTRADICTION:
         yield (
             "The image's fading, its vessels and the stated values disagree on the absorption's level, so the "
-            "intervals "
-            "were widened. Check --specimen, the stated scattering and the mask."
+            "intervals were widened. Check --specimen, the stated scattering and the mask."
         )
 
 
@@ -211,7 +214,7 @@ def _labels(result: Result) -> Iterator[str]:
 
 def find_warnings(result: Result, problem: Problem) -> list[str]:
     return [
-        *_level(result),
+        *_level(result, problem),
         *image_warnings(problem.measurement),
         *_fit(result, problem),
         *_physics(result),
