@@ -119,10 +119,8 @@ class Calibration:
                 usual = replace(self.scanner, speed=signals.speed_guess or USUAL_SPEED)
                 self.warnings.append(
                     f"The image needs sound at {self.scanner.speed:.0f} m/s, which is unusual, so it may be out of "
-                    "place. A "
-                    f"delay of {1e6 * opposite_delay(listening, usual):.2g} µs would explain that: give --delay "
-                    "auto with "
-                    "--speed-of-sound. Also check the detectors' radius and the sampling rate."
+                    f"place. A delay of {1e6 * opposite_delay(listening, usual):.2g} µs would explain that: give "
+                    "--delay auto with --speed-of-sound. Also check the detectors' radius and the sampling rate."
                 )
 
     def _from_one_side(self, widest: Box) -> None:
