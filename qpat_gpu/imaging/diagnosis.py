@@ -42,7 +42,8 @@ def _order(listening: Listening, scanner: Scanner) -> Iterator[str]:
     """Neighbours hear nearly the same. A channel has strayed if it is unlike its neighbour, but like a distant one."""
     used = np.flatnonzero(listening.recording.usable)[:MOST_COMPARED]
     gaps = np.linalg.norm(scanner.detectors[used, None] - scanner.detectors[used], axis=2) + np.diag(np.inf + 0 * used)
-    pitch = np.median(gaps.min(axis=1))
+    # Channels may share a place, as repeated acquisitions do.
+    pitch = np.median(np.where(gaps > 0, gaps, np.inf).min(axis=1))
     highest, strays = listening.recording.signals.sampling_rate / 2, np.ones(len(used), bool)
     # A drift or an interference can make channels alike in one band, but not in both.
     for band in (1, 1 / 4):
