@@ -264,6 +264,7 @@ def test_a_tables_header_names_the_detectors_axes_and_unit(header, columns):
     "text",
     [
         "nm,mua (1/mm)\n600,1\n900,4\n",
+        "wavelength (nm),absorption (1/mm),Remarks\n600,1,checked\n900,4,checked\n",
         "value;Wavelength\n10;600\n40;900\n",
         "lambda [um]\tmu [m^-1]\n0.6\t1000\n0.9\t4000\n",
     ],

@@ -117,7 +117,12 @@ def test_a_dye_washes_into_two_groups_and_the_intervals_hold():
 
 
 @pytest.mark.parametrize(
-    "text", ["file,group\na/s.npz,x\nb/s,y\n", '\ufeffGroup;File\r\n\r\n"x";a\\s.npz\r\ny; ./b/s.npz\r\n']
+    "text",
+    [
+        "file,group\na/s.npz,x\nb/s,y\n",
+        "Our study,\n,\nfile,group\nold,x\na/s,X\nb/s,y\n",
+        '\ufeffGroup;File\r\n\r\n"x";a\\s.npz\r\ny; ./b/s.npz\r\n',
+    ],
 )
 def test_groups_name_files_by_any_ending_of_their_path(text):
     Path("g.csv").write_text(text, encoding="utf-8")

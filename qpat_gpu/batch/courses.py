@@ -65,21 +65,30 @@ def add_changes(rows: Rows, count: int) -> None:
             _change(course, name, min(count, len(course)))
 
 
+def _cells(lines: list[str], separator: str) -> list[list[str]]:
+    return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+
+
 def read_groups(path: Path, files: Iterable[Path]) -> dict[str, str]:
     """Each file's group. The table may name a file by any ending of its path, with or without its extension."""
     lines = [line for line in read_text(path).splitlines() if line.strip() and not line.lstrip().startswith("#")]
-    lines = lines[1:] if lines and lines[0].lower().startswith("sep=") else lines
-    separator = next((mark for mark in ";\t,|" if lines and mark in lines[0]), " ")
-    header, *table = [
-        [cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    ] or [[]]
-    header = [name.lower() for name in header]
-    if not {"file", "group"} <= set(header):
+    titled = (
+        (k, mark)
+        for k, line in enumerate(lines)
+        for mark in ";\t,| "
+        if {"file", "group"} <= set(_cells([line.lower()], mark)[0])
+    )
+    first, separator = next(titled, (0, ""))
+    if not separator:
         raise InputError(f"{path} must be a table with the columns file and group.")
+    header, *table = _cells(lines[first:], separator)
+    rows = [dict(zip(map(str.lower, header), cells)) for cells in table]
+    # "Control" and "control" are one group.
+    spellings: dict[str, str] = {}
     named = [
-        (row["file"], row["group"])
-        for cells in table
-        if (row := dict(zip(header, cells))).get("group") and row.get("file")
+        (row["file"], spellings.setdefault(row["group"].casefold(), row["group"]))
+        for row in rows
+        if row.get("group") and row.get("file")
     ]
     groups = {}
     for file in files:

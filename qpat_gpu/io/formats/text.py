@@ -6,7 +6,7 @@ import codecs
 import csv
 import re
 import unicodedata
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -157,16 +157,25 @@ def read_matrix(path: Path, decimal: str | None = None) -> tuple[np.ndarray, lis
     return np.array([[_value(cell, mark, f"{path}, line {number}") for cell in cells] for number, cells in rows]), notes
 
 
+def _remark_columns(lines: list[str]) -> int:
+    """How many columns follow the last one that holds numbers."""
+    rows = _split([(0, line) for line in lines if line.strip() and line.lstrip()[0] not in "#%"])[0]
+    columns = list(zip_longest(*(cells for _, cells in rows if _is_data(cells)), fillvalue=""))
+    worded = takewhile(lambda column: not any(map(_NUMBER.fullmatch, column)), reversed(columns))
+    return sum(map(any, worded))
+
+
 def column_titles(path: Path, count: int) -> tuple[str, ...]:
     """Those of the last line of words above a table that has one for each of its `count` columns, in lower case."""
     with path.open("rb") as file:
         lines = (decode(file.read(1 << 16)) or "").lower().splitlines()[:30]
-    titles: tuple[str, ...] = ()
+    titles, remarks = tuple[str, ...](), _remark_columns(lines)
     for line in (line.lstrip("#% ") for line in lines if line.strip()):
         splits = [next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for mark in ";\t|,"]
         splits.append(re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line))
         worded = ([cell.strip() for cell in cells if cell.strip()] for cells in splits)
-        cells = next((c for c in worded if len(c) in (count, count + 1)), [])[-count:]
+        numbered = (c[: max(len(c) - remarks, count)] for c in worded)
+        cells = next((c for c in numbered if len(c) in (count, count + 1)), [])[-count:]
         if cells and not any(_NUMBER.fullmatch(_cell(cell)) for cell in cells):
             units = all(re.fullmatch(r"[(\[]?(1/)?[cmnuμ]?[ms]([\^]?-1)?[)\]]?", cell) for cell in cells)
             titles = tuple(map(" ".join, zip(titles, cells))) if titles and units else tuple(cells)
