@@ -134,6 +134,24 @@ def test_what_is_no_absorbed_energy_never_passes_silently(change, words):
     assert warned(qpat.reconstruct(replace(given, pressure=change(given.pressure), beam_height=None)), words)
 
 
+def test_stating_less_never_narrows_the_intervals():
+    def widths(signals):
+        result = qpat.reconstruct(signals)
+        spreads = result.absorption_shared_uncertainty, result.oxygen_saturation_shared_uncertainty
+        return np.array([np.median(spread[..., result.mask]) for spread in spreads])
+
+    stated = qpat.simulate("mouse", 70, signals=True).signals
+    bare = replace(stated, element_height=None, elevation_focus=None)
+    least = 0.9 * widths(stated)
+    assert (widths(replace(stated, specimen=None)) > least).all() and (widths(bare) > least).all()
+    assert (widths(replace(bare, acoustic_model="slice")) < least).all()
+
+
+def test_heavy_water_that_is_not_stated_is_named():
+    signals = qpat.simulate("forearm", 100, signals=True).signals
+    assert warned(qpat.reconstruct(replace(signals, coupling_speed=None)), "--coupling-speed")
+
+
 def test_a_doubtful_level_asks_only_for_what_was_not_given():
     given = qpat.simulate("rods", 70, additive_noise=2e-3).measurement
     flat = 1.0 * (ndimage.uniform_filter(given.pressure, 3) > 0.02 * given.pressure.max())

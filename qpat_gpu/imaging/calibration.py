@@ -45,6 +45,7 @@ BAND_LIMITED, HALF_EDGES, EDGES_ONLY = (
 CORNERS = (0.0, 20e3, 55e3, 140e3)
 SMALLEST_TURN = np.radians(35)
 BELOW_SKIN = 1.5e-3  # metres, from where the tissue's speed is judged
+SLOWEST_SAMPLE = 1470.0  # m/s, of water at 16 °C
 TISSUE_ATTENUATION = 0.5  # dB per cm and MHz, of soft tissue
 
 
@@ -185,12 +186,17 @@ class Calibration:
         self._choose_high_pass(grid, None)
         if left < MODEL_HOLDS and len(grid.shape) == 2 and not self._held:
             self._speed_by_misfit(grid)
+        if coupling and not (signals.coupling_speed or self._held) and self.scanner.speed < SLOWEST_SAMPLE:
+            self.warnings.append(
+                f"Sound seems to travel at {self.scanner.speed:.0f} m/s, which is slower than in water or tissue. If "
+                "the probe holds heavy water or oil, give --coupling-speed: without it, deep vessels are blurred."
+            )
         self._fit_gains(grid)
 
     def _speed_by_misfit(self, grid: Grid) -> None:
         """Round things have false foci, where their edges gather. Where the model holds, its misfit has none."""
-        start = self.scanner.speed
-        band = self._listening.band(self.scanner, grid, BLUR, (SEARCHED, 0))
+        usual = self._signals.speed_guess or (speeds.TISSUE_SPEED if self._signals.coupling_speed else USUAL_SPEED)
+        band = self._listening.band(self.scanner, grid, BLUR, (SEARCHED + abs(usual - self.scanner.speed), 0))
         detail = band.backend.xp.asarray(np.minimum(3 * band.share, 1).astype(np.float32))
 
         @cache
@@ -198,11 +204,13 @@ class Calibration:
             fit = ImageFit(band, replace(self.scanner, speed=speed))
             return float(fit.unexplained(fit.solve(STEPS), detail)[0])
 
-        step = SEARCHED / 8
+        step, start = SEARCHED / 8, min(self.scanner.speed, usual, key=misfit)
         found = climb(lambda speed: -misfit(speed), start, step, SEARCHED)
         nearest = start + step * round((found - start) / step)
         if abs(found - start) < SEARCHED and misfit(nearest + step) + misfit(nearest - step) > 2.05 * misfit(nearest):
             self.scanner, self._focused = replace(self.scanner, speed=found), True
+        elif misfit(nearest) < CLEARLY_BETTER * misfit(self.scanner.speed):
+            self.scanner, self._focused = replace(self.scanner, speed=found), False
 
     def _speed_behind(self, focus: Focus, coupling: Coupling | None, judged: np.ndarray | float) -> None:
         signals = self._signals

@@ -12,9 +12,12 @@ from qpat_gpu.scanner.effects import ElementHeight, Resonance
 from qpat_gpu.scanner.product import Scanner
 
 SLOW_WAVELENGTH = 7e-3  # metres of sound, that carry an organ's shadow
+USUAL_DEVIATION = 0.75  # cm, of an inVision's slice
+THIN_LEAVES = 0.004  # a body that runs on across the slice leaves at least this unexplained
 
 
-def fidelity_of(scanner: Scanner, sparsity: Sparsity, unexplained: float) -> Fidelity:
+def fidelity_of(scanner: Scanner, sparsity: Sparsity, unexplained: float, stated_model: bool) -> Fidelity:
+    """A thick body passes for a thin slice, so one that was only assumed stays in doubt, unless it explains all."""
     height, frequencies = scanner.get(ElementHeight), np.geomspace(1e4, 1e8, 200)
     response = abs(scanner.spectrum(frequencies, *ELECTRICAL))
     weakest = WEAKEST_RESONANCE if scanner.get(Resonance) else WEAKEST_RESPONSE / 3
@@ -23,4 +26,6 @@ def fidelity_of(scanner: Scanner, sparsity: Sparsity, unexplained: float) -> Fid
     lost = 100 * scanner.speed / frequencies[lowest] / 5.3 if lowest else 0.0
     lost = 100 * TOLL_WIDTHS[0] / 2 if sparsity.of_surroundings else lost
     thickness = 100 * height.heard_deviation(SLOW_WAVELENGTH) if height else 0.0
-    return Fidelity(float(thickness), float(lost), float(np.sqrt(unexplained)), surrounds(scanner.detectors))
+    assumed = not (height or stated_model) and scanner.detectors.shape[1] == 2
+    possible = assumed * USUAL_DEVIATION * min(unexplained / THIN_LEAVES, 1)
+    return Fidelity(float(thickness), float(lost), float(np.sqrt(unexplained)), surrounds(scanner.detectors), possible)

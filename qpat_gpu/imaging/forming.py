@@ -128,7 +128,7 @@ def form_frame(
         parts = {"measured": fit.data[0], "unexplained": fit.data[0] - solution.predicted[0]}
         traces = {name: fit.band.in_time(spectra).astype(np.float32) for name, spectra in parts.items()}
         left = float(fit.unexplained(solution).max())
-        fidelity = fidelity_of(scan.scanner, scan.sparsity, left)
+        fidelity = fidelity_of(scan.scanner, scan.sparsity, left, signals.acoustic_model is not None)
         notes.append(f"The image leaves {left:.1%} of the signals' energy unexplained.")
         if left > MOST_UNEXPLAINED and not scan.sparsity.of_surroundings:
             warnings.append(

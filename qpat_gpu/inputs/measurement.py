@@ -41,6 +41,7 @@ class Fidelity(NamedTuple):
     lost_length: float = 0.0  # the image lacks what a Gaussian blur of this deviation would keep; 0 if nothing
     doubt: float = 0.0  # of the rest of its slow part, as a share
     all_round: bool = True  # the detectors surround the sample
+    possible_deviation: float = 0.0  # of a slice that was taken to be thin, since nothing says how thick it is
 
     @property
     def hears_bulk(self) -> bool:

@@ -28,6 +28,11 @@ class Specimen(NamedTuple):
     absorption: Range | None = None
 
     @property
+    def may_live(self) -> bool:
+        """What is not known to be a phantom is as doubtful as a body."""
+        return self.blood is not None
+
+    @property
     def living(self) -> bool:
         return self.blood is not None and self.name != "unknown"
 

@@ -65,7 +65,7 @@ class Pixels:
         self.light = xp.exp(cells.refined(lighting.fluence) - layer).reshape(shape)
         self.bulk, self.scattering = (v.reshape(shape).mean(axis=1) for v in (lighting.bulk, lighting.scattering))
         self._fidelity = problem.measurement._provenance.fidelity or Fidelity()
-        self._living = specimen_named(problem.measurement.specimen).living
+        self._may_live = specimen_named(problem.measurement.specimen).may_live
         self._lost = 1 - self._fidelity.hears_bulk
         self.haze = cells.refined(lighting.haze).reshape(shape) - self._lost * self.bulk[:, None] * self.light
         self._clutter = cells.refined(lighting.clutter).reshape(shape)
@@ -139,7 +139,8 @@ class Pixels:
         light, light_colour = self._cells.refined(fitted)
         layer = beliefs.FIRST_LAYER_SPREAD * first_layer(self.depth, self.scattering[:, 0])
         transport = layer**2 + (streaming(absorption, self.scattering) - 1) ** 2
-        thick = beliefs.THICK_SLICE * fidelity.slice_deviation * (1 + 2 * self._living) / 3
+        deviation = max(fidelity.slice_deviation, fidelity.possible_deviation)
+        thick = beliefs.THICK_SLICE * deviation * (1 + 2 * self._may_live) / 3
         scanner = thick**2 + (fidelity.doubt / 2) ** 2
         processed = not any(fidelity[:3]) and float((self._images == 0).mean()) > 0.01
         scanner += self._lost * beliefs.VESSEL_IN_IMAGE**2 + processed * beliefs.PROCESSED**2

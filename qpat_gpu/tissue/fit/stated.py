@@ -54,8 +54,9 @@ class Stated(NamedTuple):
 def _slice(measurement: Measurement, fidelity: Fidelity, specimen: Specimen) -> Slice:
     """A thick slice hears the light beside its middle too, which is as if the beam were wider."""
     centimetres, thickness = CENTIMETRES[measurement.length_unit], fidelity.slice_deviation
-    mixing = beliefs.THICK_FADING * thickness * (1 + specimen.living)
-    fading = -mixing * fidelity.all_round, mixing * (1 + 2 * specimen.living) / 3 + 4 * fidelity.doubt**2
+    mixing = beliefs.THICK_FADING * thickness
+    spread = mixing * (2 if specimen.may_live else 1 / 3) + 4 * fidelity.doubt**2
+    fading = -mixing * (1 + specimen.living) * fidelity.all_round, spread
     if measurement.beam_height is not None:
         beam = measurement.beam_height * centimetres / FULL_WIDTHS
         return Slice(float(np.hypot(beam, thickness)), 0.0, beliefs.SLICE_LOSS + thickness / 4, fading)

@@ -27,7 +27,7 @@ class Vessels(Term):
         stated, cells = scene.stated, scene.cells
         oxy, deoxy = (built_in_spectrum(name).at(stated.wavelengths) for name in HAEMOGLOBINS)
         self.count = 0
-        recognisable = stated.specimen.blood is not None and len(set(stated.wavelengths.tolist())) > 2
+        recognisable = stated.specimen.may_live and len(set(stated.wavelengths.tolist())) > 2
         if not (stated.specimen.living or recognisable) or not np.isfinite(oxy).all() or cells.lattice.ndim != 2:
             return
         insides = find_vessels(cells, np.nan_to_num(sample.pixels).mean(axis=0), float(scene.observed.white.mean()))
