@@ -157,4 +157,6 @@ def test_a_wrong_radius_and_a_wrong_order_are_named():
     assert not qpat.form_image(free)._provenance.warnings
     shuffled = replace(free, channel_order=np.arange(len(given.detectors)).reshape(2, -1).T.ravel())
     assert "order" in " ".join(qpat.form_image(shuffled)._provenance.warnings)
-    assert "radius" in " ".join(qpat.form_image(replace(free, detectors=1.15 * given.detectors))._provenance.warnings)
+    for factor in (1.15, 1.6):
+        wider = replace(free, detectors=factor * given.detectors)
+        assert "a radius of" in qpat.form_image(wider)._provenance.warnings[0]

@@ -91,13 +91,12 @@ def _radius(listening: Listening, scanner: Scanner, box: Box) -> Iterator[str]:
         one.focus(s, one.grid(b, COARSE_NODES)).sharpness(s)
         for one, s, b in ((moved, other, field), (listening, scanner, box))
     )
-    if sharp > FAR_BETTER * now:
+    if sharp > FAR_BETTER * now and not any(_order(moved, other)):
         unit = signals.length_unit
         yield (
             f"The signals fit a radius of {right / signals.metres:.2g} {unit} far better than the stated "
             f"{radius / signals.metres:.3g} {unit}, so the image is wrong. Check the radius. If it is right, the "
-            "record "
-            f"has a delay of about {1e6 * delay:.3g} µs: give --delay, or --delay auto."
+            f"record has a delay of about {1e6 * delay:.3g} µs: give --delay, or --delay auto."
         )
 
 
@@ -123,8 +122,8 @@ def _delay(listening: Listening, scanner: Scanner, box: Box) -> Iterator[str]:
     if gain > FAR_BETTER:
         yield (
             f"The signals fit far better with a delay of {1e6 * (best.get(Delay) or Delay(0)).seconds:.2f} µs and "
-            "sound at "
-            f"{best.speed:.0f} m/s, so the image is out of place. Give --delay auto, or check the ring's radius."
+            f"sound at {best.speed:.0f} m/s, so the image is out of place. Give --delay auto, or check the ring's "
+            "radius."
         )
 
 
@@ -134,5 +133,6 @@ def wrong_set_up(listening: Listening, scanner: Scanner, box: Box) -> list[str]:
         return []
     checks = [_order(listening, scanner), _direction(listening, scanner, box)]
     if listening.all_round and listening.recording.signals.delay != "auto":
-        checks += [_radius(listening, scanner, box), _delay(listening, scanner, box)]
+        # Under a wrong radius, neighbours are compared in the wrong band.
+        checks = [_radius(listening, scanner, box), *checks, _delay(listening, scanner, box)]
     return next(([message] for check in checks for message in check), [])
