@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from qpat_gpu.backend import to_host
 from qpat_gpu.selfcheck.kernels import KERNELS, TOLERANCES, KernelTrial
+from qpat_gpu.selfcheck.photons import PHOTON_TOLERANCE, photon_error
 from qpat_gpu.tissue.sqh.hamiltonian import Constants, fused_search, hamiltonian, tensor_search
 from tests.support import RECONSTRUCTIONS, assert_matches_cpu
 
@@ -23,6 +24,15 @@ def test_threaded_kernels_in_single_precision(backend, shape):
     trial = KernelTrial(backend, shape, "float32")
     for name in KERNELS:
         assert getattr(trial, name)() <= TOLERANCES["float32"], name
+
+
+@given(st.lists(st.integers(2, 12), min_size=2, max_size=3), st.sampled_from([1, 2, 5, 16]), st.integers(0, 99))
+def test_photons_take_the_references_paths(backend, shape, wavelengths, seed):
+    assert photon_error(backend, tuple(shape), wavelengths, seed) <= PHOTON_TOLERANCE
+
+
+def test_a_flock_takes_new_photons_as_its_own_end(backend):
+    assert photon_error(backend, (7, 5, 9), photons=300) <= PHOTON_TOLERANCE
 
 
 @given(st.integers(0, 10**6), st.floats(1e-3, 1e3), st.sampled_from([0.0, 20.0]))

@@ -14,6 +14,7 @@ from qpat_gpu.phantoms.errors import percent_error
 from qpat_gpu.phantoms.simulation import simulate
 from qpat_gpu.run.reconstruction import reconstruct
 from qpat_gpu.selfcheck.kernels import KERNELS, TOLERANCES, KernelTrial
+from qpat_gpu.selfcheck.photons import PHOTON_TOLERANCE, photon_error
 from qpat_gpu.version import __version__
 
 SHAPES = ((37, 23), (19, 11, 13), (513, 401))
@@ -42,6 +43,11 @@ def _kernel_line(name: str, backends: list[Backend]) -> tuple[str, bool]:
     return f"{name:16} error {errors['float32']:.0e} single, {errors['float64']:.0e} double; {', '.join(times)}", passed
 
 
+def _photon_line(backends: list[Backend]) -> tuple[str, bool]:
+    error = max(photon_error(backend, shape) for backend in backends for shape in SHAPES[:2])
+    return f"{'follow_photons':16} error {error:.0e} single", error <= PHOTON_TOLERANCE
+
+
 def _reconstruction_line(backends: list[Backend], device: int | None) -> tuple[str, bool]:
     simulation, maps, times = simulate("sharp", CELLS, noise=0.02), [], []
     for backend in backends:
@@ -68,4 +74,5 @@ def check_installation(name: str, device: int | None = None) -> Iterator[tuple[s
             yield from ((f"{label}: {text}", None) for label, text in backend.describe().items())
         yield f"Kernels against NumPy; times for two fields of {SHAPES[-1]} nodes in double precision", None
         yield from (_kernel_line(kernel, backends) for kernel in KERNELS)
+        yield _photon_line(backends)
         yield _reconstruction_line(backends, device)

@@ -1,5 +1,6 @@
 // Runs CUDA kernels on the CPU, one block at a time. With REAL_THREADS a block's threads are system threads, which the
 // sanitizers understand. Without, they take turns on one thread, which is fast enough for whole reconstructions.
+#include <atomic>
 #include <barrier>
 #include <cmath>
 #include <csetjmp>
@@ -18,6 +19,11 @@ using std::sqrt;
 #define __global__
 #define __device__
 #define __shared__ static
+
+static void atomicAdd(unsigned long long* total, unsigned long long value) { std::atomic_ref(*total) += value; }
+
+static float sinpif(float x) { return std::sin(M_PI * x); }
+static float cospif(float x) { return std::cos(M_PI * x); }
 
 struct Dim { unsigned x, y; };
 static thread_local Dim threadIdx, blockIdx;

@@ -2,14 +2,16 @@
 
 import re
 from functools import partial
+from itertools import product
 
 import pytest
 
-from qpat_gpu.backend import get_backend
+from qpat_gpu.backend import get_backend, transport
 from qpat_gpu.backend.gpu import kernels as gpu_kernels
 from qpat_gpu.backend.gpu import launcher as gpu_launcher
 from qpat_gpu.backend.gpu.launcher import OPTIONS, THREADS, cuda_source, instances, signatures
 from qpat_gpu.selfcheck.kernels import KERNELS, TOLERANCES, KernelTrial
+from qpat_gpu.selfcheck.photons import PHOTON_TOLERANCE, photon_error
 from tests.gpu import stand_in
 from tests.gpu.host_build import Sanitized, SanitizerReport
 from tests.support import HAS_CUPY, need
@@ -104,3 +106,39 @@ def test_the_sanitizers_catch_planted_mistakes(monkeypatch, build_folder, saniti
 def test_the_references_catch_a_planted_mistake(monkeypatch, library):
     backend = open_with(monkeypatch, library, "visit(weights[i - stride], ", "visit(weights[i], ")
     assert KernelTrial(backend, (9, 7), "float64").apply() > 0.01
+
+
+@pytest.mark.parametrize("name", ["MOST_WAVELENGTHS", "FULL_WEIGHT", "FAINT", "SPARED", "HALVINGS"])
+def test_both_photon_kernels_have_the_same_constants(name):
+    assert float(re.search(rf"#define {name} ([\d.]+)", cuda_source())[1]) == getattr(transport, name)
+
+
+@pytest.mark.parametrize("photons_per_launch", [2**21, 17])
+def test_photons_take_the_references_paths(cupy, monkeypatch, photons_per_launch):
+    monkeypatch.setattr(gpu_kernels, "PHOTONS_PER_LAUNCH", photons_per_launch)
+    for seed, (shape, wavelengths) in enumerate(product([(9, 7), (7, 5, 9), (2, 3, 2)], [1, 3, 16])):
+        assert photon_error(get_backend("gpu"), shape, wavelengths, seed) <= PHOTON_TOLERANCE, (shape, wavelengths)
+
+
+def test_a_thread_follows_one_photon_after_another(monkeypatch, library):
+    backend = open_with(monkeypatch, library)
+    monkeypatch.setattr(gpu_kernels, "MOST_BLOCKS", 1)
+    assert photon_error(backend, (7, 5, 9), photons=THREADS + 30) <= PHOTON_TOLERANCE
+
+
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_photons_are_clean_under_the_sanitizers(monkeypatch, build_folder, sanitizer):
+    backend = open_with(monkeypatch, partial(Sanitized, sanitizer, build_folder))
+    assert photon_error(backend, (7, 5, 9)) <= PHOTON_TOLERANCE
+
+
+def test_a_tally_that_is_not_atomic_is_caught(monkeypatch, build_folder):
+    build = partial(Sanitized, "thread", build_folder)
+    backend = open_with(monkeypatch, build, "atomicAdd((Bits*)total, ", "*total += (")
+    with pytest.raises(SanitizerReport, match="data race"):
+        photon_error(backend, (7, 5, 9))
+
+
+def test_the_photons_reference_catches_a_planted_mistake(monkeypatch, library):
+    backend = open_with(monkeypatch, library, "here[2 * leader + 1]", "here[1]")
+    assert photon_error(backend, (7, 5, 9)) > 0.01

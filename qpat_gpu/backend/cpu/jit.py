@@ -81,7 +81,7 @@ class Kernel:
 
     def __getitem__(self, work: int) -> Callable[..., None]:
         parts = min(threads.available(), 2 * work // THREADED_FROM)
-        return partial(self._shared, parts) if parts > 1 else self._alone
+        return partial(self.in_parts, parts) if parts > 1 else self._alone
 
-    def _shared(self, parts: int, *arguments: Any) -> None:
+    def in_parts(self, parts: int, *arguments: Any) -> None:
         threads.side_by_side([partial(self._compiled, (part, parts), *arguments) for part in range(parts)])

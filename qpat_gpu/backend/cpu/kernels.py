@@ -5,6 +5,7 @@ from functools import partial
 
 from qpat_gpu.backend import cycle
 from qpat_gpu.backend.cpu.acoustics import backproject, project
+from qpat_gpu.backend.cpu.photons import follow_photons
 from qpat_gpu.backend.cpu.search import search
 from qpat_gpu.backend.cpu.stencil import apply, relax_from_zero, residual, sweep
 from qpat_gpu.backend.cpu.transfer import prolong, restrict
@@ -19,6 +20,7 @@ __all__ = [
     "backproject",
     "descend",
     "dot",
+    "follow_photons",
     "project",
     "prolong",
     "quotient",

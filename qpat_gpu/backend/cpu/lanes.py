@@ -78,3 +78,21 @@ def interleaved(rows: Array, lanes: int, ahead: int) -> Array:
         for k in range(ahead):
             out[index // lanes, ..., : rows.shape[-1] - k, index % lanes, k] = row[..., k:]
     return out
+
+
+def _prefetching(_: Any, array: Any, row: Any, length: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        data, whole = context.make_array(array)(context, builder, values[0]).data, ir.IntType(32)
+        address = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [address, whole, whole, whole])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+        first = builder.mul(values[1], values[2])
+        for offset in (first, builder.add(first, builder.sub(values[2], values[2].type(1)))):
+            # To be read, kept in every level of the cache, and data, not code.
+            builder.call(function, [builder.bitcast(builder.gep(data, [offset]), address), *map(whole, (0, 3, 1))])
+
+    return types.void(array, types.int64, types.int64), emit
+
+
+prefetch: Any = intrinsic(_prefetching)
+"""(array, row, length): ask memory for the first and the last value in that row, and do not wait for them."""

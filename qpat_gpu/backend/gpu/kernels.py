@@ -9,9 +9,11 @@ from qpat_gpu.backend import cycle
 from qpat_gpu.backend.base import Array, Shape
 from qpat_gpu.backend.cycle import Level
 from qpat_gpu.backend.gpu.launcher import THREADS, Launcher
+from qpat_gpu.backend.transport import EXITS, Emitters, Voxels
 
 MOST_BLOCKS = 1024  # enough to fill any card; threads stride over the rest
 ONE_BLOCK_NODES = 16384  # up to which a launch costs more than one block's work
+PHOTONS_PER_LAUNCH = 2**21  # a card that drives a screen ends any launch that takes seconds
 
 
 def _blocks(field: Array) -> tuple[int, int]:
@@ -102,3 +104,14 @@ class GpuKernels:
 
     def backproject(self, shape: Shape, paths: Array, steps: Array, long: bool, traces: Array, out: Array) -> None:
         self._launch("backproject", _blocks(out), paths, steps, long, traces, out, *traces.shape[1:], *shape)
+
+    def follow_photons(self, voxels: Voxels, emitters: Emitters, photons: int, seed: int) -> tuple[Array, Array]:
+        nodes, wavelengths = voxels.optics.shape[:2]
+        tally, escapes = (self._cupy.zeros((rows, wavelengths), "int64") for rows in (nodes, EXITS))
+        arrays = voxels.optics, voxels.normals, emitters.table, emitters.ends, tally, escapes
+        medium = *voxels.shape, *voxels.flight, voxels.anisotropy, voxels.refractive_index, wavelengths
+        for first in range(0, photons, PHOTONS_PER_LAUNCH):
+            count = min(PHOTONS_PER_LAUNCH, photons - first)
+            blocks = min(-(-count // THREADS), MOST_BLOCKS), 1
+            self._launch("follow_photons", blocks, *arrays, *medium, len(emitters.ends), first, count, seed)
+        return tally, escapes

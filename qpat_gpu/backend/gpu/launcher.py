@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from importlib import resources
 from itertools import product
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from qpat_gpu.backend.base import Array
 
-FILES = ("common", "stencil", "transfer", "cycle", "vectors", "search", "acoustics")
+FILES = ("common", "stencil", "transfer", "cycle", "vectors", "search", "acoustics", "photons")
 OPTIONS = ("-std=c++17",)
 THREADS = 256  # as in common.cu
 _DTYPES: dict[str, np.dtype] = {
@@ -36,16 +37,21 @@ def cuda_source() -> str:
 def signatures(source: str) -> dict[str, Signature]:
     """Read from the source, so that the checks cannot drift from it."""
     found = {}
-    for templates, name, listed in re.findall(r"template <([^>]*)>\s*__global__ void (\w+)\(([^)]*)\)", source):
+    declaration = r"(?:template <([^>]*)>\s*)?__global__ void (\w+)\(([^)]*)\)"
+    for templates, name, listed in re.findall(declaration, source):
         parameters = [(kind, bool(star), label) for kind, star, label in re.findall(r"(\w+)(\*?) (\w+)(?:,|$)", listed)]
         found[name] = Signature(re.findall(r"typename (\w+)", templates), parameters)
     return found
 
 
+def _instance(name: str, types: Sequence[str]) -> str:
+    return f"{name}<{', '.join(types)}>" if types else name
+
+
 def instances(source: str) -> list[str]:
-    """Each kernel in single and double precision."""
+    """Each kernel, and a template in both single and double precision."""
     return [
-        f"{name}<{', '.join(types)}>"
+        _instance(name, types)
         for name, signature in signatures(source).items()
         for types in product(_REALS.values(), repeat=len(signature.templates))
     ]
@@ -67,5 +73,5 @@ class Launcher:
             if pointer and not (array.flags.c_contiguous and array.dtype == dtypes.setdefault(kind, array.dtype)):
                 raise TypeError(f"{name}: {label} must be contiguous and of type {dtypes.get(kind, kind)}")
             checked.append(value if pointer else dtypes[kind].type(value))
-        instance = f"{name}<{', '.join(_REALS[dtypes[template]] for template in signature.templates)}>"
+        instance = _instance(name, [_REALS[dtypes[template]] for template in signature.templates])
         self._functions[instance](blocks, (THREADS,), tuple(checked))
