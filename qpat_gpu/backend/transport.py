@@ -12,8 +12,8 @@ how likely it makes the path so far, over the mean of all. That is unbiased, and
 wavelengths (Veach's balance heuristic).
 
 A flight that ends outside the tissue is taken back to the surface. There the photon is reflected, with Fresnel's
-probability, or is lost. One that was heading inward has only clipped a voxel's corner: it is turned round, since it
-might never come to tissue again.
+probability, or is lost. One that was heading inward has only clipped a voxel's corner: it flies again from halfway to
+that voxel's centre, where it cannot be trapped.
 
 A photon's random numbers depend on its number and the seed alone, and tallies are integers. So neither the number of
 threads nor their order can change the answer.

@@ -50,6 +50,13 @@ def positive_number(name: str, value: Any, zero_allowed: bool = False) -> float:
     return float(array.item())
 
 
+def whole_number(name: str, value: Any, zero_allowed: bool = False) -> int:
+    number = positive_number(name, value, zero_allowed)
+    if number != int(number):
+        raise InputError(f"{name} must be a whole number; found {number:g}.")
+    return int(number)
+
+
 def one_or_each(name: str, value: Any, count: int, of: str) -> np.ndarray:
     """Positive values, given once or once for each of `count` things."""
     array = positive(name, value).astype(float).reshape(-1)

@@ -109,7 +109,10 @@ def follow_photons(voxels: Voxels, emitters: Emitters, photons: int, seed: int) 
             if voxels.refractive_index == 1 or (cosine > 0 and for_event >= _fresnel(cosine, voxels.refractive_index)):
                 escapes[exit] += weight * odds
                 break
-            direction = direction - 2 * cosine * normal if cosine > 0 else -direction
+            if cosine > 0:
+                direction = direction - 2 * cosine * normal
+            else:
+                place = (place + np.floor(place) + 0.5) / 2
     return tally, escapes
 
 

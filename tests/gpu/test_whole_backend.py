@@ -30,6 +30,15 @@ def test_reconstructions_match_the_cpu_and_use_only_what_cupy_has(cupy, name):
     assert refused_by_cupy() == []
 
 
+def test_photons_match_the_cpu_and_use_only_what_cupy_has(cupy):
+    mask = np.hypot(*np.indices((13, 13, 5))[:2] - 6) < 5.5
+    options = {"mask": mask, "boundary": "robin", "transport": "monte-carlo", "photons": 3000, "anisotropy": 0.5}
+    on_cpu, on_gpu = (qpat.solve_fluence(0.5, 0.05, "all", 0.1, backend=name, **options) for name in ("cpu", "gpu"))
+    # The two round differently, which turns a few paths.
+    assert qpat.percent_error(on_gpu, on_cpu) < 2 and counts["launches"] > 0
+    assert refused_by_cupy() == []
+
+
 def test_the_name_check_catches_planted_mistakes(cupy):
     cupy.geomspace(1, 2, 3)
     cupy.ones(3).sum(where=True)

@@ -69,11 +69,16 @@ def _moved(place: Vector, direction: Vector, flights: Any, flight: Vector) -> Ve
 
 
 @inlined
+def _in_box(coordinate: Any, count: int) -> Any:
+    return min(max(coordinate, HALF), single(count) - HALF)
+
+
+@inlined
 def _voxel_at(place: Vector, shape: tuple[int, int, int]) -> Any:
     """The nearest one."""
-    i = np.int32(min(max(place[0], HALF), single(shape[0]) - HALF))
-    j = np.int32(min(max(place[1], HALF), single(shape[1]) - HALF))
-    k = np.int32(min(max(place[2], HALF), single(shape[2]) - HALF))
+    i = np.int32(_in_box(place[0], shape[0]))
+    j = np.int32(_in_box(place[1], shape[1]))
+    k = np.int32(_in_box(place[2], shape[2]))
     return np.int32((i * shape[1] + j) * shape[2] + k)
 
 
@@ -138,7 +143,7 @@ def _crossing(place: Vector, direction: Vector, flown: Any, voxels: Voxels) -> t
     """How far back along its flight a photon was last in the tissue, and by which exit it left."""
     back, exit = ZERO, EXITS - 1
     for axis in range(3):
-        beyond = place[axis] - min(max(place[axis], HALF), single(voxels.shape[axis]) - HALF)
+        beyond = place[axis] - _in_box(place[axis], voxels.shape[axis])
         if beyond != 0 and beyond / (voxels.flight[axis] * direction[axis]) >= back:
             back, exit = beyond / (voxels.flight[axis] * direction[axis]), 2 * axis + (beyond > 0)
     if voxels.optics[_voxel_at(_moved(place, direction, -back, voxels.flight), voxels.shape), 0, 0] >= 0:
@@ -165,11 +170,15 @@ def _is_reflected(flock: Any, k: int, voxels: Voxels, escapes: Array) -> bool:
             sign = ONE if exit % 2 else -ONE
             a, b, c = sign * single(exit // 2 == 0), sign * single(exit // 2 == 1), sign * single(exit // 2 == 2)
         cosine = a * x + b * y + c * z
-        if cosine <= 0 or flock.for_event[k] < _reflectance(cosine, voxels.refractive_index):
-            mirrored = x - TWO * cosine * a, y - TWO * cosine * b, z - TWO * cosine * c
-            _set(flock.direction, k, mirrored if cosine > 0 else (-x, -y, -z))
+        if cosine <= 0:
             for axis in range(3):
-                flock.place[axis, k] = min(max(place[axis], HALF), single(voxels.shape[axis]) - HALF)
+                on_surface = _in_box(place[axis], voxels.shape[axis])
+                flock.place[axis, k] = HALF * (on_surface + np.floor(on_surface) + HALF)
+            return True
+        if flock.for_event[k] < _reflectance(cosine, voxels.refractive_index):
+            _set(flock.direction, k, (x - TWO * cosine * a, y - TWO * cosine * b, z - TWO * cosine * c))
+            for axis in range(3):
+                flock.place[axis, k] = _in_box(place[axis], voxels.shape[axis])
             return True
     for w in range(escapes.shape[1]):
         escapes[exit, w] += _counted(flock, w, k)

@@ -160,8 +160,14 @@ __global__ void follow_photons(const float* optics, const float* normals, const 
             if (index != 1) {
                 const Vector normal = outward_normal(exit, normals, box.voxel(place));
                 const float cosine = normal.dot(direction);
-                direction = cosine > 0 ? direction + normal * (-2 * cosine) : direction * -1;
-                if (cosine <= 0 || for_event < reflectance(cosine, index)) continue;
+                if (cosine <= 0) {
+                    place = (place + Vector{floorf(place.x) + 0.5f, floorf(place.y) + 0.5f, floorf(place.z) + 0.5f}) * 0.5f;
+                    continue;
+                }
+                if (for_event < reflectance(cosine, index)) {
+                    direction = direction + normal * (-2 * cosine);
+                    continue;
+                }
             }
             EACH_WAVELENGTH(w) count_in(escapes + exit * wavelengths + w, weight[w] * odds[w]);
             flying = false;
