@@ -19,12 +19,14 @@ from qpat_gpu.io.measurements import load, load_signals
 from qpat_gpu.io.writing import save_measurement
 from qpat_gpu.phantoms.errors import paper_psnr, percent_error, psnr
 from qpat_gpu.phantoms.fluence import solve_fluence
-from qpat_gpu.phantoms.simulation import Simulation, simulate
+from qpat_gpu.phantoms.sampling import Simulation
+from qpat_gpu.phantoms.simulation import simulate
 from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.run.reconstruction import Interrupted, reconstruct, reconstruct_series
 from qpat_gpu.run.region_spectra import fit_spectra
+from qpat_gpu.scoring.score import score
 from qpat_gpu.version import __version__
 
 __all__ = [
@@ -56,6 +58,7 @@ __all__ = [
     "save_measurement",
     "save_picture",
     "save_report",
+    "score",
     "simulate",
     "solve_fluence",
 ]

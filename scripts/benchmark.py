@@ -8,7 +8,7 @@ import warnings
 from functools import partial
 from typing import Any
 
-from benchmarks import light, sound, study, volumes, waits
+from benchmarks import light, photons, sound, study, volumes, waits
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS, get_backend
@@ -18,8 +18,9 @@ def main() -> None:
     of_light = light.search, light.solver, light.bandwidth, light.scaling
     of_waits = waits.commands, waits.reconstruction, waits.agreement, waits.series, waits.usual_scan, waits.memory
     of_studies = study.pace, study.wavelengths, study.study_scaling, study.bowl, volumes.trunk
+    of_sound = sound.imaging, sound.acoustic_scaling
     parts: dict[str, Any] = {
-        part.__name__: part for part in (*of_light, sound.imaging, sound.acoustic_scaling, *of_studies, *of_waits)
+        part.__name__: part for part in (*of_light, photons.photons, *of_sound, *of_studies, *of_waits)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", choices=BACKENDS, default="cpu")
@@ -29,9 +30,12 @@ def main() -> None:
     )
     parser.add_argument("--bowl", metavar="FILE", help="of a 3D scanner's signals, for 'bowl'")
     parser.add_argument("--trunk", metavar="FILE", help="of signals from all round a volume, for 'trunk'")
+    parser.add_argument(
+        "--simulator", metavar="FOLDER", help="of another simulator, for 'photons'; see benchmarks/photons.py"
+    )
     arguments = parser.parse_args()
     paths = {"imaging": arguments.scan, "pace": arguments.scan, "bowl": arguments.bowl, "trunk": arguments.trunk}
-    for name, path in paths.items():
+    for name, path in (paths | {"photons": arguments.simulator}).items():
         parts[name] = partial(parts[name], path=path)
     logging.getLogger("qpat_gpu").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", qpat.QpatWarning)

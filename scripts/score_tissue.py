@@ -1,4 +1,4 @@
-"""Oxygen saturation on simulated tissue, beside unmixing of the raw images; and public data, if you have the files.
+"""The default method on public simulations, if you have their files.
 
 Cylinders: slices of github.com/BohndiekLab/end_to_end_phantom_QPAT, as .npz files with p0, recon, mua and mus.
 Forearm: human_forearm_model.nrrd of github.com/IPASC/standardised-image-reconstruction.
@@ -72,13 +72,12 @@ def score_cylinder(path: Path, backend: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--backend", choices=BACKENDS, default="cpu")
-    parser.add_argument("--draws", type=int, default=5)
     parser.add_argument("--cylinders", type=Path, nargs="+", default=[])
     parser.add_argument("--forearm", type=Path)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", qpat.QpatWarning)
-    for seed in range(100, 100 + arguments.draws):
-        score_saturation(f"layered, seed {seed}", qpat.simulate("layered", seed=seed), arguments.backend)
+    if not (arguments.forearm or arguments.cylinders):
+        parser.error("give --forearm or --cylinders; `qpat score` scores the package's own simulations")
     if arguments.forearm:
         score_saturation("forearm", qpat.simulate(forearm(arguments.forearm)), arguments.backend)
     for path in arguments.cylinders:

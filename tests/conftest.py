@@ -15,6 +15,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--releases", action="store_true", help="also run each release's README and tutorial")
+
+
 @pytest.fixture(scope="session")
 def real_gpu():
     try:

@@ -12,6 +12,7 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
+from qpat_gpu.phantoms.catalogue import draw_subject
 from qpat_gpu.tissue.known_light import solver as known_light
 
 HAS_CUPY = find_spec("cupy") is not None
@@ -33,6 +34,20 @@ def scan(phantom, cells=None, noise=None, seed=0):
 @cache
 def recording(phantom, flawed=False):
     return qpat.simulate(phantom, seed=2, signals=True, flawed=flawed)
+
+
+def plain_subject(kind, seed):
+    """A body with little to hide one fault behind another: its targets in faintly mottled tissue, under pale skin,
+    with the tables' blood and one speed of sound. test_scores.py has the hard ones."""
+    subject = draw_subject(kind, np.random.default_rng(seed))
+
+    def plain(tissue):
+        even = {"mottling": min(tissue.mottling, 0.1), "saturation_sd": 0.0, "speed": 1550.0}
+        return tissue._replace(melanin=min(tissue.melanin, 0.012), **even)
+
+    bulk, *others = subject.body.changed(plain).parts
+    parts = bulk, *(part for part in others if part.name or part.tissue.blood < 0.1)
+    return subject._replace(body=replace(subject.body, parts=parts, haemoglobin=1.0, toward_cope=0.0))
 
 
 def point_signals(detectors, point, delay=0.0):

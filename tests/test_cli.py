@@ -94,7 +94,7 @@ def test_inspect_says_what_is_missing_and_its_command_runs(capsys):
 
 def test_check_passes_on_the_cpu(capsys, monkeypatch):
     monkeypatch.setattr("qpat_gpu.selfcheck.report.SHAPES", ((9, 7), (5, 4, 3)))
-    assert qpat_says("check --backend cpu") == 0 and capsys.readouterr().out.count("\nok ") == 16
+    assert qpat_says("check --backend cpu") == 0 and capsys.readouterr().out.count("\nok ") == 17
 
 
 def test_help_imports_nothing_heavy():

@@ -19,7 +19,7 @@ from qpat_gpu.tissue.unknown_light.fluence import Point, Tangent
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.optimiser import Optimiser
 from qpat_gpu.tissue.unknown_light.terms import TERMS, Term
-from tests.support import ROOT, scan, warned
+from tests.support import ROOT, plain_subject, scan, warned
 
 
 @cache
@@ -172,7 +172,7 @@ def test_an_image_that_has_lost_its_fading_keeps_its_inclusions_and_says_so_firs
 
 @pytest.mark.parametrize("energies", [True, False])
 def test_many_wavelengths_follow_from_a_few(backend, energies):
-    simulation = qpat.simulate("mouse", 60, seed=2)
+    simulation = qpat.simulate(plain_subject("mouse", 2), 60)
     given, twice = simulation.measurement, np.repeat(np.arange(5), 2)
     many = replace(
         given,

@@ -8,7 +8,7 @@ import qpat_gpu as qpat
 from qpat_gpu.backend.cpu import threads
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.photons import PhotonTransport
-from qpat_gpu.light.sources import Source, surface_source
+from qpat_gpu.light.sources import PhotonSource, surface_source
 from qpat_gpu.solvers.lattice import Lattice
 
 MU, SCATTERING = 0.2, 10.0
@@ -19,7 +19,7 @@ def through_slab(backend, thickness, absorption, scattering, g, index, photons=4
     """One unit of energy enters the low x face of a slab with no sides. The coefficients are one per wavelength."""
     geometry = Geometry(Lattice((21, 3), (thickness / 20, 1e5)))
     maps = (np.outer(values, np.ones(63)) for values in (absorption, np.multiply(scattering, 1 - g)))
-    pencil = Source(np.array([[0.501, 1.5, 0.5]]), np.zeros((1, 3)), np.eye(3)[:1], np.ones(1), diffuse)
+    pencil = PhotonSource(np.array([[0.501, 1.5, 0.5]]), np.zeros((1, 3)), np.eye(3)[:1], np.ones(1), diffuse)
     return PhotonTransport(geometry, *maps, g, index, backend).follow(pencil, photons, np.random.default_rng(0))
 
 

@@ -27,7 +27,7 @@ LAYERS = [
     "result",
     "study report",
     "run",
-    "selfcheck",
+    "selfcheck scoring",
     "batch __init__",
     "cli",
     "__main__",
@@ -89,8 +89,6 @@ def test_no_modules_import_each_other():
     ("words", "expected"),
     [
         ("reproduce_paper.py --cases 1 --cells 24", "| 1 | 0% | 0.08 / 1.41 |"),
-        ("score_draws.py --kinds sharp --draws 1 --cells 24 --methods auto start", "| sharp | start |"),
-        ("score_scans.py --kinds rods pulses --draws 1 --forms image", "| rods | image |"),
         ("benchmark.py --only search", "fused"),
     ],
 )

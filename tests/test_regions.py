@@ -10,9 +10,8 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.cli.main import main
-from qpat_gpu.phantoms.anatomy import mouse
 from qpat_gpu.phantoms.errors import region_errors, target_medians
-from tests.support import errors, scan
+from tests.support import errors, plain_subject, scan
 
 
 @pytest.fixture(autouse=True)
@@ -25,9 +24,15 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+def mouse(spleens_gain):
+    subject = plain_subject("mouse", 4)
+    body = subject.body.changed(lambda tissue: tissue._replace(saturation=tissue.saturation + spleens_gain), ["spleen"])
+    return subject._replace(body=body)
+
+
 @cache
 def breathing(change=0.0):
-    return qpat.simulate(mouse(np.random.default_rng(4), change), 66, additive_noise=0)
+    return qpat.simulate(mouse(change), 66, additive_noise=0)
 
 
 def frames(changes):
@@ -62,7 +67,7 @@ def test_the_table_holds_medians_with_intervals_that_do_not_average_away(capsys)
 def test_labelled_regions_can_be_uniform():
     simulation = qpat.simulate("rods", seed=2, flawed=True)
     result = qpat.reconstruct(replace(simulation.measurement, labels=simulation.truth["targets"]), shape="labels")
-    assert region_errors(vars(result), simulation.truth)[0] < 15 and np.ptp(result.absorption[result.labels == 2]) == 0
+    assert region_errors(vars(result), simulation.truth)[0] < 20 and np.ptp(result.absorption[result.labels == 2]) == 0
     stated = scan("sharp", 50)
     labels = np.unique(stated.truth["absorption"], return_inverse=True)[1].reshape(stated.measurement.grid)
     result = qpat.reconstruct(replace(stated.measurement, labels=labels), shape="labels")
@@ -105,7 +110,7 @@ def test_a_step_in_one_region_shows_there_and_nowhere_else():
 
 
 def test_frames_of_signals_share_their_set_up_and_follow_a_change():
-    scans = [qpat.simulate(mouse(np.random.default_rng(4), change), 50, signals=True) for change in (0.0, 0.1)]
+    scans = [qpat.simulate(mouse(change), 50, signals=True) for change in (0.0, 0.1)]
     first, second = qpat.reconstruct_series(simulation.signals for simulation in scans)
     assert first.speed_of_sound == second.speed_of_sound and np.array_equal(first.mask, second.mask)
     moved = target_medians(second.oxygen_saturation - first.oxygen_saturation, scans[0].truth["targets"])

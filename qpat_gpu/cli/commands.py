@@ -18,9 +18,10 @@ from qpat_gpu.batch.planning import SUMMARY, TIME_COURSES
 from qpat_gpu.batch.study import Analysis, run_study
 from qpat_gpu.blood.substances import wavelength_warnings
 from qpat_gpu.cli.options import job_of, number_or_text
-from qpat_gpu.cli.progress import progress_bar
+from qpat_gpu.cli.progress import progress_bar, share_bar
 from qpat_gpu.cli.telling import say, say_all, tell
 from qpat_gpu.imaging.forming import form_frame
+from qpat_gpu.inputs import validation
 from qpat_gpu.io.atomic import atomically, check_writable, refuse_overwriting
 from qpat_gpu.io.formats import tiff
 from qpat_gpu.io.labels import read_labels, read_underlay
@@ -28,9 +29,10 @@ from qpat_gpu.io.measurements import input_files
 from qpat_gpu.io.region_spectra import read_region_spectra
 from qpat_gpu.io.stored import stamped
 from qpat_gpu.io.writing import beside, write_arrays
-from qpat_gpu.phantoms.anatomy import ORGANS
+from qpat_gpu.phantoms.bodies.mice import ORGANS
 from qpat_gpu.phantoms.errors import region_errors
 from qpat_gpu.phantoms.gas_challenge import gas_challenge
+from qpat_gpu.phantoms.sampling import Request, checked_request
 from qpat_gpu.phantoms.study import animals
 from qpat_gpu.report.figures import save_figure
 from qpat_gpu.report.preview import save_preview
@@ -75,11 +77,8 @@ def image(arguments: Namespace) -> int:
     (signals, reading), backend = job.read("signals"), get_backend(job.backend, job.device)
     assert isinstance(signals, qpat.Signals)
     say_all("note", reading.notes)
-    with backend.activated(), progress_bar(arguments.quiet) as show:
-        formed = form_frame(signals, arguments.image_kind, backend, None, lambda stage, done: show(0, stage, 0, done))[
-            0
-        ]
-        show(0, "done", 0, 1)
+    with backend.activated(), share_bar(arguments.quiet) as show:
+        formed = form_frame(signals, arguments.image_kind, backend, None, show)[0]
     qpat.save_measurement(formed, arguments.out)
     if not arguments.no_report:
         save_preview(formed, picture)
@@ -91,9 +90,9 @@ def image(arguments: Namespace) -> int:
     return 0
 
 
-def _simulate_study(folder: Path, **options: Any) -> int:
+def _simulate_study(folder: Path, request: Request, seed: int) -> int:
     groups, truth = [], []
-    for number, (group, arrays, amounts) in enumerate(animals(3, **options), 1):
+    for number, (group, arrays, amounts) in enumerate(animals(3, request, seed), 1):
         name = f"mouse{number}.npz"
         write_arrays(folder / name, stamped("signals" if "signals" in arrays else "measurement", arrays))
         groups.append({"file": name, "group": group})
@@ -104,9 +103,9 @@ def _simulate_study(folder: Path, **options: Any) -> int:
     return 0
 
 
-def _simulate_gas_challenge(folder: Path, **options: Any) -> int:
+def _simulate_gas_challenge(folder: Path, request: Request, seed: int) -> int:
     design, truth = [], []
-    for scan in gas_challenge(3, **options):
+    for scan in gas_challenge(3, request, seed):
         name, regions = f"{scan.animal}_{scan.gas}.npz", f"{scan.animal}_tumour.json"
         qpat.save_measurement(scan.measured, folder / name)
         with atomically(folder / regions) as file:
@@ -120,13 +119,13 @@ def _simulate_gas_challenge(folder: Path, **options: Any) -> int:
 
 
 def simulate(arguments: Namespace) -> int:
+    options = {name: getattr(arguments, name) for name in Request._fields}
+    options["backend"] = arguments.backend or "cpu"
     if study := {"study": _simulate_study, "gas-challenge": _simulate_gas_challenge}.get(arguments.phantom):
-        options = {name: getattr(arguments, name) for name in ("seed", "cells", "signals", "device")}
-        return study(arguments.out, **options, backend=arguments.backend or "cpu")
+        return study(arguments.out, checked_request(**options), validation.whole_number("seed", arguments.seed, True))
     truth = beside(arguments.out, ".truth.npz")
     check_writable(arguments.out)
-    names = ("phantom", "cells", "noise", "seed", "additive_noise", "refinement", "device", "signals", "flawed")
-    simulation = qpat.simulate(**{name: getattr(arguments, name) for name in names}, backend=arguments.backend or "cpu")
+    simulation = qpat.simulate(arguments.phantom, seed=arguments.seed, **options)
     qpat.save_measurement(simulation.signals or simulation.measurement, arguments.out)
     write_arrays(truth, stamped("truth", simulation.truth))
     print(f"Wrote {arguments.out}, {truth}")

@@ -13,11 +13,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from qpat_gpu.cli import commands, inspection, options
+from qpat_gpu.cli import commands, inspection, options, scoring
 from qpat_gpu.errors import BackendError, InputError, QpatError, QpatWarning, TooLargeError
 from qpat_gpu.inputs.measurement import IMAGE_METHODS, SPECIMENS
 from qpat_gpu.io.writing import WRITERS
+from qpat_gpu.light.photons import TRANSPORTS
 from qpat_gpu.phantoms.catalogue import PHANTOMS
+from qpat_gpu.scoring.suites import FIRST_REPORTING_SEED, SUITES
 from qpat_gpu.study.series import MOTIONS
 from qpat_gpu.version import __version__
 
@@ -54,6 +56,11 @@ def build_parser() -> ArgumentParser:
         "--flawed", action="store_true", help="blur and haze in an image; drift and bad channels in signals"
     )
     sub.add_argument("--seed", type=int, default=0, help="of the noise and of a random phantom")
+    sub.add_argument(
+        "--transport", choices=TRANSPORTS, default="diffusion", help="of the light; monte-carlo is slower and truer"
+    )
+    sub.add_argument("--photons", type=int, metavar="N", help="for monte-carlo (default: a million)")
+    sub.add_argument("--anisotropy", type=float, metavar="G", help="for monte-carlo (default: 0.5)")
     options.add_backend(sub)
 
     sub = command("image", commands.image, "form an image from signals", "%(prog)s FILE --out IMAGE [options]")
@@ -118,6 +125,22 @@ def build_parser() -> ArgumentParser:
     sub.add_argument("--water-path", default=0, metavar="CM", help="water that the light crosses on its way")
     sub.add_argument("--depth", nargs="+", metavar="CM", help="of the regions, once or for each")
     sub.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where it is in doubt")
+
+    usage = "%(prog)s [METHOD] [SUITE] [options]"
+    sub = command("score", scoring.score, "score a method on simulated scans, beside the plain method", usage)
+    sub.add_argument("words", nargs="*", metavar="METHOD SUITE", help="the next two options, without their flags")
+    sub.add_argument("--method", help="one of ours, or your own as FILE.py:FUNCTION (default: auto)")
+    sub.add_argument("--suite", choices=SUITES, help="default: scanners")
+    sub.add_argument("--cases", nargs="+", metavar="NAME", help="default: all of the suite's")
+    sub.add_argument("--draws", type=int, metavar="N", help="of each case (default: 1, 6 and 3, by the suite)")
+    sub.add_argument(
+        "--first-seed", type=int, metavar="N", help=f"default: {FIRST_REPORTING_SEED}; fit constants on earlier ones"
+    )
+    sub.add_argument("--cache", type=Path, metavar="FOLDER", help="for the draws (default: ~/.cache/qpat_gpu)")
+    sub.add_argument("--out", type=Path, metavar="CSV")
+    sub.add_argument("--quiet", action="store_true", help="show no progress")
+    options.add_backend(sub)
+    options.add_settings(sub)
 
     options.add_backend(command("check", commands.check, "test this installation, and print a report"))
     return parser

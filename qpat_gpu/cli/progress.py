@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from qpat_gpu.run.reconstruction import Watcher
@@ -27,3 +27,11 @@ def progress_bar(quiet: bool = False) -> Iterator[Watcher]:
             bar.update(min(max(done - bar.n, 0), 1 - bar.n))
 
         yield show
+
+
+@contextmanager
+def share_bar(quiet: bool = False) -> Iterator[Callable[[str, float], None]]:
+    """For work that tells only its stage and the share that is done."""
+    with progress_bar(quiet) as show:
+        yield lambda stage, done: show(0, stage, 0, done)
+        show(0, "done", 0, 1)

@@ -18,7 +18,7 @@ import numpy as np
 from qpat_gpu.backend import Backend, to_host
 from qpat_gpu.backend.transport import FULL_WEIGHT, MOST_WAVELENGTHS, Emitters, Voxels
 from qpat_gpu.light.geometry import Geometry
-from qpat_gpu.light.sources import Source, outward_normals
+from qpat_gpu.light.sources import PhotonSource, outward_normals
 
 TRANSPORTS = ("diffusion", "monte-carlo")
 
@@ -33,7 +33,7 @@ class PhotonField(NamedTuple):
     escaped: np.ndarray  # (wavelengths, exits): the energy that left by each axis's low and high face, and by the mask
 
 
-def _emitters(source: Source, photons: int, rng: np.random.Generator) -> Emitters:
+def _emitters(source: PhotonSource, photons: int, rng: np.random.Generator) -> Emitters:
     """Each box gets its share of the photons to within one, which is less noisy than drawing lots."""
     shares = np.cumsum(source.energies) / source.energies.sum()
     ends = np.minimum(shares * photons + rng.random(), photons).astype(np.int64)
@@ -78,7 +78,7 @@ class PhotonTransport:
         arrays = upload(optics), upload(normals)
         return Voxels((n0, n1, n2), (x, y, z), *arrays, self._anisotropy, self._refractive_index), float(rate)
 
-    def follow(self, source: Source, photons: int, rng: np.random.Generator) -> PhotonField:
+    def follow(self, source: PhotonSource, photons: int, rng: np.random.Generator) -> PhotonField:
         emitters = Emitters(*map(self._backend.xp.asarray, _emitters(source, photons, rng)))
         energy_per_count = source.energies.sum() / photons / FULL_WEIGHT
         volumes = np.where(self.geometry.volume > 0, self.geometry.volume, 1) * prod(self.geometry.lattice.spacing)

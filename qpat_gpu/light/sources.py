@@ -12,7 +12,7 @@ from qpat_gpu.light.geometry import NORMAL_SMOOTHING, Facets, Geometry
 JUST_INSIDE = 1e-3  # voxels, which single precision can still tell
 
 
-class Source(NamedTuple):
+class PhotonSource(NamedTuple):
     """Small boxes that emit light. A slice's vectors have a third component too, which points across it."""
 
     corners: np.ndarray  # (boxes, 3)
@@ -56,10 +56,10 @@ def _faces(geometry: Geometry, facets: Facets, normals: np.ndarray | None) -> tu
     return _in_three_dimensions(low, 0.5), _in_three_dimensions(high - low, 0), inward
 
 
-def surface_source(geometry: Geometry, light: np.ndarray, normals: np.ndarray | None, collimated: bool) -> Source:
+def surface_source(geometry: Geometry, light: np.ndarray, normals: np.ndarray | None, collimated: bool) -> PhotonSource:
     """`light` is the energy per area that enters, at each node. `normals` are needed under a mask."""
     cell_volume = prod(geometry.lattice.spacing)
     energies = np.concatenate([f.area * cell_volume * geometry.light_on(f, light[None])[0] for f in geometry.facets])
     faces = [_faces(geometry, facets, normals) for facets in geometry.facets]
     corners, sides, directions = (np.concatenate(parts)[energies > 0] for parts in zip(*faces))
-    return Source(corners, sides, directions, energies[energies > 0], not collimated)
+    return PhotonSource(corners, sides, directions, energies[energies > 0], not collimated)

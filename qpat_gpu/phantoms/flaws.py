@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.phantoms.anatomy import smooth_field
-from qpat_gpu.phantoms.catalogue import find_phantom
-from qpat_gpu.phantoms.shapes import Points
-from qpat_gpu.phantoms.simulation import Simulation, simulate
+from qpat_gpu.phantoms.catalogue import draw_phantom
+from qpat_gpu.phantoms.sampling import Simulation
+from qpat_gpu.phantoms.shapes import Points, smooth_field
+from qpat_gpu.phantoms.simulation import simulate
 
 FLAWS = {
     "textured": "Absorption varies by 20% and diffusion by 15%, everywhere",
@@ -22,11 +22,11 @@ FLAWS = {
 NOISE = 0.02
 
 
-def flawed_scan(flaw: str, seed: int, backend: str = "cpu") -> Simulation:
+def flawed_scan(flaw: str, seed: int, backend: str = "cpu", device: int | None = None) -> Simulation:
     from scipy import ndimage
 
     rng = np.random.default_rng(seed)
-    phantom = find_phantom("disk" if flaw == "soft" else "sharp", rng)
+    phantom = draw_phantom("disk" if flaw == "soft" else "sharp", rng)
     fields, plain = [smooth_field(rng, 0.15 if flaw == "textured" else 0.5) for _ in range(2)], phantom.medium
 
     def textured(points: Points) -> Any:
@@ -40,7 +40,7 @@ def flawed_scan(flaw: str, seed: int, backend: str = "cpu") -> Simulation:
         blur=float(flaw == "soft"),
         known={k: v for k, v in phantom.known.items() if not k.startswith("background")},
     )
-    simulation = simulate(phantom, noise=NOISE * (flaw != "grainy"), seed=seed, backend=backend)
+    simulation = simulate(phantom, noise=NOISE * (flaw != "grainy"), seed=seed, backend=backend, device=device)
     given, change = simulation.measurement, {}
     if flaw == "grainy":
         grain = ndimage.gaussian_filter(rng.standard_normal(given.pressure.shape), (0, 1.5, 1.5), mode="wrap")

@@ -37,11 +37,15 @@ def _coefficient(name: str, value: np.ndarray, mask: np.ndarray, zero_allowed: b
     return np.ascontiguousarray(validation.positive(name, value, zero_allowed), float).reshape(-1)
 
 
-def _checked_anisotropy(value: Any) -> float:
-    anisotropy = validation.real_array("anisotropy", value)
-    if anisotropy.size != 1 or not -1 < anisotropy.item() < 1:
-        raise InputError(f"anisotropy is the mean cosine of scattering: give one number between -1 and 1, not {value}.")
-    return float(anisotropy.item())
+def checked_transport(transport: Any, photons: Any, anisotropy: Any, usual_anisotropy: float) -> tuple[str, int, float]:
+    transport = validation.choice("transport", transport, TRANSPORTS)
+    if transport == "diffusion" and (photons is not None or anisotropy is not None):
+        message = "Diffusion uses neither photons nor anisotropy. For those, set the transport to monte-carlo."
+        warnings.warn(message, QpatWarning, stacklevel=3)
+    cosine = validation.real_array("anisotropy", usual_anisotropy if anisotropy is None else anisotropy)
+    if cosine.size != 1 or not -1 < cosine.item() < 1:
+        raise InputError(f"anisotropy is a mean cosine: give one number between -1 and 1, not {anisotropy}.")
+    return transport, validation.whole_number("photons", PHOTONS if photons is None else photons), float(cosine.item())
 
 
 def _photon_medium(
@@ -112,12 +116,8 @@ def solve_fluence(
     solver = validation.choice("solver", solver, SOLVERS)
     optics = checked_optics(boundary, refractive_index, collimated, transverse_decay, len(grid), solver)
     tolerance = validation.positive_number("rtol", rtol)
-    by_photons = validation.choice("transport", transport, TRANSPORTS) == "monte-carlo"
-    if not by_photons and (photons is not None or anisotropy is not None):
-        message = 'Diffusion does not use photons or anisotropy. For photon transport, add transport="monte-carlo".'
-        warnings.warn(message, QpatWarning, stacklevel=2)
-    photons = validation.whole_number("photons", PHOTONS if photons is None else photons)
-    anisotropy = _checked_anisotropy(ANISOTROPY if anisotropy is None else anisotropy)
+    transport, photons, anisotropy = checked_transport(transport, photons, anisotropy, ANISOTROPY)
+    by_photons = transport == "monte-carlo"
     rng = np.random.default_rng(validation.whole_number("seed", seed, zero_allowed=True))
     chosen = get_backend(backend, device)
     with chosen.activated():

@@ -17,15 +17,33 @@ Medium: TypeAlias = Callable[[Points], tuple[np.ndarray, np.ndarray]]
 
 def ellipsoid(centre: Sequence[float], radii: Sequence[float] | np.ndarray, degrees: float = 0.0) -> Region:
     """An ellipse or an ellipsoid, turned anticlockwise in the x-y plane."""
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    cos, sin = float(np.cos(np.radians(degrees))), float(np.sin(np.radians(degrees)))
 
     def inside(points: Points) -> np.ndarray:
-        x, y, *rest = (axis - middle for axis, middle in zip(points, centre))
+        x, y, *rest = (axis - float(middle) for axis, middle in zip(points, centre))
         turned = (cos * x + sin * y, cos * y - sin * x, *rest)
         # The margin keeps nodes that lie exactly on the outline inside, on every grid.
-        return np.less_equal(sum((axis / radius) ** 2 for axis, radius in zip(turned, radii)), 1 + 1e-9)
+        return np.less_equal(sum((axis / float(radius)) ** 2 for axis, radius in zip(turned, radii)), 1 + 1e-9)
 
     return inside
+
+
+def smooth_field(rng: np.random.Generator, length: float, ndim: int = 2, waves: int = 24) -> Region:
+    """A random field of unit variance, which varies over `length`. Its points must lie on a rectangular grid."""
+    numbers, phases = rng.normal(0, 1 / length, (waves, ndim)), rng.uniform(0, 2 * np.pi, waves)
+
+    def field(points: Points) -> np.ndarray:
+        # A plane wave is a product of one factor for each axis, so their sum is a product of two matrices.
+        one_line: Any = (slice(None), *[0] * (ndim - 1))
+        axes = [np.moveaxis(coordinates, axis, 0)[one_line] for axis, coordinates in enumerate(points)]
+        first, *others = (np.exp(1j * np.outer(k, axis)) for k, axis in zip(numbers.T, axes))
+        rest = np.exp(1j * phases)[:, None] * np.sqrt(2 / waves)
+        for factor in others:
+            rest = (rest[:, :, None] * factor[:, None]).reshape(waves, -1)
+        left, right = np.concatenate([first.real, -first.imag]), np.concatenate([rest.real, rest.imag])
+        return (left.T.astype(points[0].dtype) @ right.astype(points[0].dtype)).reshape(*map(len, axes))
+
+    return field
 
 
 def paint(background: Any, regions: Sequence[tuple[Region, Any]], points: Points) -> np.ndarray:
@@ -69,11 +87,3 @@ class Phantom:
     """The scanner's point spread in nodes. It blurs the images and the truth alike."""
     extras: dict[str, Region] = field(default_factory=dict)
     """Further true maps, such as the oxygen saturation."""
-    specimen: str | None = None
-    lifelike: bool = False
-    """A node holds the mean over its cell, and the measurement states neither the light nor how it enters."""
-    crop: tuple[float, ...] | None = None
-    """The half sides of the part that is imaged."""
-    reflectivity: Region | None = None
-    """Per cm, at the place where a probe seems to hear the echo of the skin's plane wave. The skin is at low y."""
-    detectors: str | None = None  # "ring", "arc" or "line"; by default ideal points all round

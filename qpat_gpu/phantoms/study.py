@@ -3,43 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qpat_gpu.blood.spectra import built_in_spectrum
-from qpat_gpu.phantoms.anatomy import ORGANS, mouse
-from qpat_gpu.phantoms.shapes import Phantom
-from qpat_gpu.phantoms.simulation import simulate
+from qpat_gpu.phantoms.bodies.body import Body
+from qpat_gpu.phantoms.bodies.mice import ORGANS
+from qpat_gpu.phantoms.body_scans import scan_body
+from qpat_gpu.phantoms.catalogue import draw_subject
+from qpat_gpu.phantoms.sampling import Request
 
 PLATEAUS = {"control": 1.0, "treated": 2.0}  # µM
 WASH_IN = (0.0, 0.0, 0.55, 0.85, 1.0)  # of the plateau, per frame
-KIDNEYS = (1, 2)
+KIDNEYS = ORGANS[:2]
 
 
-def _dyed(phantom: Phantom, micromolar: float) -> Phantom:
-    def medium(points: Any) -> tuple[np.ndarray, np.ndarray]:
-        absorption, diffusion = phantom.medium(points)
-        spectrum = built_in_spectrum("icg").at(np.array(phantom.known["wavelengths"]))
-        dye = micromolar * spectrum[:, None, None] * np.isin(phantom.extras["targets"](points), KIDNEYS)
-        return absorption + dye, 1 / (1 / diffusion + 3 * dye)
-
-    return replace(phantom, medium=medium)
+def _dyed(body: Body, micromolar: float) -> Body:
+    return body.changed(lambda tissue: tissue._replace(icg=micromolar), KIDNEYS)
 
 
-def animals(count: int, seed: int = 0, **options: Any) -> Iterator[tuple[str, dict[str, Any], np.ndarray]]:
-    """`count` of each group: the group, the keys of a file of frames, and the kidneys' ICG in each frame.
-
-    `options` are those of `simulate`.
-    """
+def animals(count: int, request: Request, seed: int = 0) -> Iterator[tuple[str, dict[str, Any], np.ndarray]]:
+    """`count` of each group: the group, the keys of a file of frames, and the kidneys' ICG in each frame."""
     rng = np.random.default_rng(seed)
-    for number, group in enumerate(np.repeat(list(PLATEAUS), count).tolist(), 100 * seed):
-        phantom, amounts = mouse(rng), PLATEAUS[group] * rng.normal(1, 0.1) * np.array(WASH_IN)
-        frames = {amount: simulate(_dyed(phantom, amount), seed=number, **options) for amount in set(amounts)}
-        first, name = frames[0.0], "signals" if options.get("signals") else "pressure"
-        stack = np.stack([getattr(frames[amount].signals or frames[amount].measurement, name) for amount in amounts])
-        stack += rng.normal(0, 0.003 * stack.std(), stack.shape)
-        known = {"labels": first.truth["targets"], "label_names": "\n".join(ORGANS), "specimen": "mouse"}
-        known |= {"pulse_energy": np.ones(stack.shape[1]), name: stack.astype(np.float32)}
-        yield group, (first.signals or first.measurement).arrays() | known, amounts
+    for group in np.repeat(list(PLATEAUS), count).tolist():
+        subject, amounts = draw_subject("mouse", rng), PLATEAUS[group] * rng.normal(1, 0.1) * np.array(WASH_IN)
+        scans = scan_body(subject, request, rng, [_dyed(subject.body, amount) for amount in amounts[1:]])
+        frames, name = (
+            [scan.signals or scan.measurement for scan in scans],
+            "signals" if request.signals else "pressure",
+        )
+        stack = np.stack([getattr(frame, name) for frame in frames]).astype(np.float32)
+        known = {"labels": scans[0].truth["targets"], "label_names": "\n".join(ORGANS), "specimen": "mouse"}
+        known |= {"pulse_energy": np.ones(stack.shape[1]), name: stack}
+        yield group, frames[0].arrays() | known, amounts

@@ -17,7 +17,6 @@ import numpy as np
 import qpat_gpu as qpat
 from benchmarks.sound import GRID, SPEED, patato_backprojection
 from benchmarks.timing import best_times, growth, peak
-from qpat_gpu.phantoms.anatomy import mouse
 
 
 def _patato_model(path: str) -> Callable[[], Any]:
@@ -64,7 +63,7 @@ def _reconstruct(backend: str, scan: qpat.Measurement) -> None:
 
 def wavelengths(backend: str) -> None:
     """The many are blends of the few, which costs the fit just as much."""
-    few = qpat.simulate(mouse(np.random.default_rng(100)), 78).measurement
+    few = qpat.simulate("mouse", 78, seed=100).measurement
     nm = np.linspace(few.wavelengths[0], few.wavelengths[-1], 50)
     blend = np.array([np.interp(nm, few.wavelengths, row) for row in np.eye(len(few.wavelengths))]).T
     blended: dict[str, Any] = {

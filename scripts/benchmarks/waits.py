@@ -17,8 +17,10 @@ import numpy as np
 import qpat_gpu as qpat
 from benchmarks.light import heart_and_lungs, peer_system, superlu
 from benchmarks.timing import best_times, peak
-from qpat_gpu.phantoms.anatomy import mouse
+from qpat_gpu.phantoms.body_scans import scan_body
+from qpat_gpu.phantoms.catalogue import draw_subject
 from qpat_gpu.phantoms.errors import target_medians
+from qpat_gpu.phantoms.sampling import Request
 
 IMPORTS = "import numpy, scipy.sparse, numba, matplotlib.pyplot"
 
@@ -86,8 +88,11 @@ def agreement(backend: str) -> None:
 
 def series(backend: str) -> None:
     """Twenty frames, halfway through which the spleen's saturation steps up by 10 points."""
-    scans = [qpat.simulate(mouse(np.random.default_rng(100), step), additive_noise=0) for step in (0.0, 0.1)]
-    rng, clean = np.random.default_rng(0), [scans[k // 10].measurement for k in range(20)]
+    rng = np.random.default_rng(100)
+    mouse = draw_subject("mouse", rng)
+    stepped = mouse.body.changed(lambda tissue: tissue._replace(saturation=tissue.saturation + 0.1), ["spleen"])
+    scans = scan_body(mouse, Request(additive_noise=0), rng, [stepped])
+    clean = [scans[k // 10].measurement for k in range(20)]
     frames = (replace(one, pressure=rng.normal(one.pressure, 3e-4 * one.pressure.max())) for one in clean)
     qpat.reconstruct(clean[0], backend=backend)
     saturations, ends = [], [time.perf_counter()]

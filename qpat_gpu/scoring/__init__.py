@@ -1,0 +1,1 @@
+"""The benchmark: any method against the truth of simulated scans, beside the plain method."""

@@ -1,0 +1,88 @@
+"""Run a method on a suite."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from os import PathLike
+from typing import Any
+
+from qpat_gpu.backend import get_backend
+from qpat_gpu.errors import InputError, QpatWarning
+from qpat_gpu.imaging.forming import form_frame
+from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.settings import METHODS, SETTING_NAMES, refuse_unknown
+from qpat_gpu.inputs.signals import Signals
+from qpat_gpu.run.reconstruction import reconstruct
+from qpat_gpu.scoring.cache import KnownScan, cache_folder, cached_draw
+from qpat_gpu.scoring.comparisons import pixel_comparisons, plain_target_comparisons, target_comparisons
+from qpat_gpu.scoring.figures import Trial, case_figures
+from qpat_gpu.scoring.suites import FIRST_REPORTING_SEED, SUITES
+from qpat_gpu.scoring.table import ScoreTable
+
+Method = Callable[[Measurement], Any]
+
+
+def _as_function(method: str | Method, on: dict[str, Any], settings: dict[str, Any]) -> Method:
+    refuse_unknown(settings, SETTING_NAMES, "setting")
+    if not callable(method):
+        return partial(reconstruct, method=validation.choice("method", method, METHODS), **on, **settings)
+    if settings:
+        raise InputError(f"{', '.join(settings)}: settings are for our methods. Your own function must hold its own.")
+    return method
+
+
+def run_trial(method: Method, states: Sequence[KnownScan], on: dict[str, Any]) -> Trial:
+    """The method and the plain one get the same image. The plain one is read first, in case the method changes it."""
+    trial, backend = Trial([], [], isinstance(states[0].scan, Signals)), get_backend(on["backend"], on["device"])
+    with warnings.catch_warnings(action="ignore", category=QpatWarning):
+        for scan, truth in states:
+            if isinstance(scan, Signals):
+                with backend.activated():
+                    image = form_frame(scan, "model", backend)[0]
+                trial.plain.append(plain_target_comparisons(image, truth))
+                trial.method.append(target_comparisons(method(image), image, truth))
+            else:
+                trial.plain.append(pixel_comparisons(reconstruct(scan, "fixed-point", **on), scan, truth))
+                trial.method.append(pixel_comparisons(method(scan), scan, truth))
+    return trial
+
+
+def score(
+    method: str | Method = "auto",
+    suite: str = "scanners",
+    *,
+    draws: int | None = None,
+    first_seed: int = FIRST_REPORTING_SEED,
+    cases: str | Sequence[str] | None = None,
+    cache: str | PathLike[str] | None = None,
+    backend: str = "cpu",
+    device: int | None = None,
+    progress: Callable[[str, float], None] | None = None,
+    **settings: Any,
+) -> ScoreTable:
+    """How far a method is from the truth, as one dictionary for each case of "paper", "media" or "scanners".
+
+    `method` is one of ours, with its `settings`; or a function from a `Measurement` to a `Result`, or to a dictionary
+    with any of the maps "absorption", "diffusion" and "oxygen_saturation", and perhaps each one's "_low" and "_high".
+    Seeds below 1000 are for fitting constants, and those from 1000 on for reporting. Draws are kept in the folder
+    `cache`: by default QPAT_CACHE, or ~/.cache/qpat_gpu. `progress(case, share done)` is called before each draw.
+    """
+    on: dict[str, Any] = {"backend": backend, "device": device}
+    function, chosen = _as_function(method, on, settings), SUITES[validation.choice("suite", suite, SUITES)]
+    named = chosen.cases if cases is None else [cases] if isinstance(cases, str) else cases
+    names = [validation.choice("case", name, chosen.cases) for name in named]
+    count = validation.whole_number("draws", chosen.draws if draws is None else draws)
+    first, folder = validation.whole_number("first_seed", first_seed, zero_allowed=True), cache_folder(cache)
+    table = ScoreTable()
+    for name in names:
+        trials: list[Trial] = []
+        for seed in range(first, first + count):
+            if progress:
+                progress(name, (len(table) + len(trials) / count) / len(names))
+            states = cached_draw(folder / f"{name}-{seed}.npz", partial(chosen.cases[name], seed, **on))
+            trials.append(run_trial(function, states, on))
+        table.append({"case": name, **case_figures(trials), "draws": count, "first_seed": first})
+    return table
