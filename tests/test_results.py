@@ -93,17 +93,27 @@ def test_files_of_format_version_3_still_open():
     assert result.table()[0]["oxygen_saturation_low"] < result.table()[0]["oxygen_saturation"]
 
 
+def test_files_of_format_version_4_still_open():
+    signals, image = qpat.load_signals(SAMPLES / "signals_4.npz"), qpat.load(SAMPLES / "measurement_4.npz")
+    result = qpat.load_result(SAMPLES / "result_4.npz")
+    assert signals.water_path == 2 and result.pressure == pytest.approx(image.pressure, rel=0.01)
+    assert not image.image_losses.all_round and result.neighbour_share.max() > 0.1
+    assert result.oxygen_saturation_upward_uncertainty.any() and result.table(result.mask)[0]["oxygen_saturation_low"]
+
+
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize(
     ("name", "load", "file", "options"),
     [
-        ("unknown_light", qpat.load, "measurement_3", {}),
-        ("signals", qpat.load_signals, "signals_3", {}),
+        ("unknown_light", qpat.load, "measurement_{}", {}),
+        ("signals", qpat.load_signals, "signals_{}", {}),
         ("known_light", qpat.load, "measurement_1", {"shape": "nodes"}),
         ("sqh", qpat.load, "measurement_1", {"method": "sqh", "start": "flat"}),
     ],
 )
-def test_checkpoints_of_format_version_3_resume(tmp_path, name, load, file, options):
-    given, checkpoint = load(SAMPLES / f"{file}.npz"), shutil.copy(SAMPLES / f"checkpoint_3_{name}.npz", tmp_path)
+def test_released_checkpoints_resume(tmp_path, version, name, load, file, options):
+    given = load(SAMPLES / f"{file.format(version)}.npz")
+    checkpoint = shutil.copy(SAMPLES / f"checkpoint_{version}_{name}.npz", tmp_path)
     stored = json.loads(np.load(checkpoint)["state"].item())["history"]["objective"]
     resumed = qpat.reconstruct(given, checkpoint=checkpoint, resume=True, **options)
     assert resumed.converged and resumed.history["objective"][:3].tolist() == stored
