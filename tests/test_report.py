@@ -187,6 +187,19 @@ def test_regions_are_drawn_edited_overlapped_and_saved(page, result, tmp_path, w
     )
 
 
+def test_each_series_of_a_study_has_its_own_page(page, tmp_path):
+    given = scan("mouse", 30).measurement
+    for name in "ab":
+        np.savez(f"{name}.npz", **given.arrays() | {"pressure": [given.pressure, 1.01 * given.pressure]})
+    Path("groups.csv").write_text("file,group\na.npz,x\nb.npz,y\n")
+    assert (
+        main(["batch", "--groups", "groups.csv", "--axes", "fwlxy", "--out", "out", "--compact", "--workers", "1"]) == 0
+    )
+    page.goto((tmp_path / "out/b_series.html").as_uri())
+    page.wait_for_selector("body[data-ready]")
+    assert page.locator("#courses .chart").last.locator("polyline").count() == 1 and page.locator(".frame").count()
+
+
 def test_a_study_page_shows_what_is_chosen_and_saves_regions_per_animal(page, tmp_path):
     assert main(["simulate", "gas-challenge", "--cells", "36", "--out", "mice"]) == 0
     lines = Path("mice/study.csv").read_text().splitlines()

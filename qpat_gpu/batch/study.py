@@ -68,12 +68,15 @@ def _write_pages(outcomes: list[Outcome], rows: Rows, folder: Path, warnings: li
         scans.setdefault(one.row.file, []).append(
             Shown(one.row.frame, one.time, one.position, one.row.quality, tuple(messages), result)
         )
-    for frames in scans.values():
+    for file, frames in scans.items():
         slices = {
             f.position: f.result for f in reversed(frames) if f.position is not None and f.result and f.quality == OK
         }
+        stem = next((one.result.name.rpartition("_frame")[0] for one in frames if one.result), "")
         if len(slices) > 1:
-            save_volumes(slices, folder / next(iter(slices.values())).name.rpartition("_frame")[0])
+            save_volumes(slices, folder / stem)
+        if stem and len(scans) > 1 and (own := [row for row in rows if row["file"] == file]):
+            save_time_courses(own, [], {file: frames}, [], folder / f"{stem}_series.html")
     save_time_courses(rows, means, scans, warnings, folder / f"{TIME_COURSES}.html")
     if means or len(scans) < len(outcomes):
         save_course_figures(rows, means, folder / (GROUPS if means else TIME_COURSES))
