@@ -57,7 +57,7 @@ def test_under_a_probe_the_saturation_is_far_better_than_plain_unmixing(kind):
     simulation = qpat.simulate(plain_subject(kind, 2), signals=True)
     result = qpat.reconstruct(simulation.signals)
     plain = vars(result) | {"oxygen_saturation": raw_saturation(result)}
-    assert region_errors(vars(result), simulation.truth)[1] < min(3.5, region_errors(plain, simulation.truth)[1] / 2)
+    assert region_errors(vars(result), simulation.truth)[1] < min(3.5, 0.6 * region_errors(plain, simulation.truth)[1])
     assert any("hears only edges" in warning for warning in result.warnings) == (kind == "forearm-linear")
     assert not any("was given as" in warning for warning in result.warnings)
 

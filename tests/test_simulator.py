@@ -26,7 +26,9 @@ def heard(x=0.0, z=0.0, speeds=0 * X, radius=0.03, **element):
     across = sound.ACROSS_STEP * np.arange(250)
     profile = sum(np.exp(-((across - side * z) ** 2) / (2 * radius**2)) for side in (1, -1)) / 2
     ball = np.exp(-((X - x) ** 2 + Y**2) / (2 * radius**2))
-    probe = sound.Probe(np.array([[0.0, -3]]), 40e6, lambda f: np.exp(-((f / 6e6) ** 8)), np.array([[0.0, 1]]), **element)
+    probe = sound.Probe(
+        np.array([[0.0, -3]]), 40e6, lambda f: np.exp(-((f / 6e6) ** 8)), np.array([[0.0, 1]]), **element
+    )
     return sound.listen(sound.Emission(ball[None, None], AXES, profile[None]), probe, 1500, speeds)[0, 0]
 
 

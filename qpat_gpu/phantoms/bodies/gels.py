@@ -8,6 +8,13 @@ import numpy as np
 
 from qpat_gpu.phantoms.bodies.body import Body, Part, random_body, tube
 from qpat_gpu.phantoms.bodies.tissue import Tissue, whole_blood
+from qpat_gpu.phantoms.shapes import Region, ellipsoid
+
+
+def _cylinder(rng: np.random.Generator, radius: float) -> Region:
+    """Some end within the band of light, and some run on beyond it."""
+    half_length = rng.uniform(0.7, 1.2)
+    return lambda points: ellipsoid((0, 0), (radius, radius))(points[:2]) & (abs(points[2]) < half_length)
 
 
 def _round_the_middle(rng: np.random.Generator, reaches: np.ndarray) -> np.ndarray:
@@ -18,7 +25,7 @@ def _round_the_middle(rng: np.random.Generator, reaches: np.ndarray) -> np.ndarr
 def rods(rng: np.random.Generator) -> Body:
     """Three inked rods, at one wavelength."""
     gel = Tissue(rng.uniform(5, 12), slope=0, speed=rng.uniform(1470, 1560), ink=rng.uniform(0.08, 0.3))
-    parts = [Part(tube(rng, (0, 0), rng.uniform(1.0, 1.3), 0), gel)]
+    parts = [Part(_cylinder(rng, rng.uniform(1.0, 1.3)), gel)]
     for number, place in enumerate(_round_the_middle(rng, rng.uniform(0.3, 0.8, 3)), 1):
         inked = gel._replace(ink=gel.ink * rng.uniform(2.5, 10), scattering=gel.scattering * rng.uniform(0.8, 1.25))
         parts.append(Part(tube(rng, place, rng.uniform(0.12, 0.22), 0), inked, f"rod {number}"))
@@ -31,7 +38,8 @@ def tubes(rng: np.random.Generator) -> Body:
     gel, radius = Tissue(rng.uniform(5, 9), rng.uniform(1, 2), 1505, water=0.97, **tint), rng.uniform(0.95, 1.3)
     places = _round_the_middle(rng, radius * rng.uniform((0, 0.4, 0.5), (0.15, 0.55, 0.65)))
     saturations = rng.permutation(rng.uniform((0.05, 0.45, 0.9), (0.2, 0.6, 1.0)))
-    parts = [Part(tube(rng, (0, 0), radius, 0), gel)]
+    parts = [Part(_cylinder(rng, radius), gel)]
     for number, (place, saturation) in enumerate(zip(places, saturations.tolist()), 1):
         parts.append(Part(tube(rng, place, rng.uniform(0.07, 0.1), 0.02), whole_blood(saturation), f"tube {number}"))
-    return random_body(rng, parts, "phantom", (1.4, 1.4))
+    # An anticoagulant dilutes the blood.
+    return replace(random_body(rng, parts, "phantom", (1.4, 1.4)), haemoglobin=rng.uniform(0.7, 1.0))
