@@ -41,6 +41,8 @@ from qpat_gpu.run.job import Outputs, run_job
 from qpat_gpu.run.reconstruction import reconstruct_frame
 from qpat_gpu.selfcheck.report import check_installation
 
+DEMO_SEED = 1  # the first mouse whose liver does not hide its other organs
+
 
 def demo(arguments: Namespace) -> int:
     method, on = arguments.method or "auto", {"backend": arguments.backend or "cpu", "device": arguments.device}
@@ -48,7 +50,8 @@ def demo(arguments: Namespace) -> int:
     outputs, title = Outputs(arguments.out, with_table=not paper), "Heart and lungs" if paper else "A simulated mouse"
     outputs.check(())
     say("Simulating the heart and lungs with 5% noise." if paper else "Simulating a ring scanner's signals of a mouse.")
-    simulation = qpat.simulate("paper2", noise=0.05, **on) if paper else qpat.simulate("mouse", signals=True, **on)
+    scan = {"phantom": "paper2", "noise": 0.05} if paper else {"phantom": "mouse", "signals": True, "seed": DEMO_SEED}
+    simulation = qpat.simulate(**scan, **on)  # type: ignore[arg-type]
     backend, truth = get_backend(on["backend"], on["device"]), simulation.truth
     with progress_bar() as show:
         result = reconstruct_frame(
