@@ -29,9 +29,42 @@ def at_depth(saturation, toward_cope=1.0):
 @pytest.mark.parametrize("toward_cope", [0.0, 1.0])
 def test_a_spectrum_gives_its_saturation_through_water(saturation, toward_cope):
     seen = at_depth(saturation, toward_cope) * np.exp(-6 * absorption_of("water", NM))
-    (row,) = qpat.fit_spectra([seen], NM, specimen="limb", water_path=6, depth=0.5)
+    (row,) = qpat.fit_spectra([seen], NM, specimen="limb", water_path=6, depth=0.5, diameter="0.1mm")
     assert row["oxygen_saturation_low"] < saturation < row["oxygen_saturation_high"]
-    assert row["oxygen_saturation"] == pytest.approx(saturation, abs=0.11)
+    assert row["oxygen_saturation"] == pytest.approx(saturation, abs=0.07)
+    (unsized,) = qpat.fit_spectra([seen], NM, specimen="limb", water_path=6, depth=0.5)
+    assert unsized["is_blood"] and unsized["oxygen_saturation_low"] < saturation < unsized["oxygen_saturation_high"]
+
+
+def test_only_a_prior_that_is_asked_for_draws_the_answer():
+    def found(**keys):
+        rows = qpat.fit_spectra([at_depth(level) for level in (0.8, 0.88)], NM, depth=0.5, diameter=0.02, **keys)
+        return np.array([row["oxygen_saturation"] for row in rows])
+
+    assert np.array_equal(found(), found(prior="even")) and np.diff(found()) == pytest.approx(0.08, abs=0.02)
+    assert np.all(found(prior="venous") < found()) and np.all(found() < found(prior="arterial"))
+
+
+def test_noise_widens_the_interval_until_the_region_is_too_dim():
+    spectrum = at_depth(0.7)
+    rows = qpat.fit_spectra([spectrum] * 3, NM, noise=spectrum.mean() * np.array([0, 0.1, 0.5]))
+    widths = [row["oxygen_saturation_high"] - row["oxygen_saturation_low"] for row in rows]
+    assert widths[0] < widths[1] < widths[2] == 1 and [row["is_blood"] for row in rows] == [True, True, False]
+    assert "too dim" in rows[2]["warning"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"diameter": 3}, "3mm"),
+        ({"diameter": [0.1, 0.2]}, "region"),
+        ({"noise": [1, 2]}, "noise"),
+        ({"prior": "x"}, "even"),
+    ],
+)
+def test_a_bad_option_of_a_spectrum_is_named(keys, message):
+    with pytest.raises(qpat.InputError, match=message):
+        qpat.fit_spectra([at_depth(0.7)], NM, **keys)
 
 
 def test_the_skins_echo_is_fitted_beside_the_blood():

@@ -89,6 +89,7 @@ def test_no_modules_import_each_other():
     ("words", "expected"),
     [
         ("reproduce_paper.py --cases 1 --cells 24", "| 1 | 0% | 0.08 / 1.41 |"),
+        ("score_priors.py --help", "photon transport"),
         ("benchmark.py --only search", "fused"),
     ],
 )

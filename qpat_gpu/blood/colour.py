@@ -2,9 +2,9 @@
 
     spectrum ∝ blood(sO₂) × exp(−water − melanin − depth × μeff) / (1 + shading × blood(sO₂)) + echo × skin's colour
 
-μeff = sqrt(3 μa μs′) is that of the tissue above, and the denominator is a vessel's shading of its own inside. The echo
-is the skin's sound, reflected by what lies below it. None of these is known, so many plausible ways for the light are
-drawn. For each saturation and each size of echo, their log spectra have a mean and a covariance, which give a
+μeff = sqrt(3 μa μs′) is that of the tissue above, and the shading follows from the vessel's diameter (shading.py). The
+echo is the skin's sound, reflected by what lies below it. None of these is known, so many plausible ways for the light
+are drawn. For each saturation, diameter and size of echo, their log spectra have a mean and a covariance, which give a
 measured spectrum's likelihood. Only its shape counts, and not its brightness.
 
 The constants were tuned on measured human vessels and on simulated delay-and-sum images (docs/accuracy.md).
@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qpat_gpu.blood.shading import shading_length
 from qpat_gpu.blood.specimens import Specimen
 from qpat_gpu.blood.spectra import (
     REFERENCE_WAVELENGTH,
@@ -35,12 +36,15 @@ DRAWS = 128
 # Each pair is a typical value and the SD of its logarithm.
 USUAL_DEPTH = (0.25, 0.5)  # cm, where none is stated
 STATED_DEPTH_SD = 0.25
-MELANIN_DEPTH = (0.09, 0.8)  # its optical depth at 800 nm
-SHADING = (0.08, 0.6)  # cm: a vessel of radius r has about 1.5 r² μs′
 SUPERFICIAL_BLOOD_SHARE = 0.6  # of the bulk's blood, in the skin and fat that the light crosses first
 
+UNSHADED = 0.02  # cm: a diameter that stands for all that is too thin to shade itself
+# Each diameter in cm, and its probability where none is stated.
+DIAMETERS = {UNSHADED: 0.05, 0.1: 0.2, 0.19: 0.6, 0.32: 0.15}
+DIAMETER_SD, STATED_DIAMETER_SD = 0.25, 0.12
+
 # echo / blood = ECHO_AT_EQUAL_BRIGHTNESS × (skin / region)^ECHO_POWER, where the skin's brightness is known.
-ECHO_AT_EQUAL_BRIGHTNESS, ECHO_POWER, ECHO_SD = 0.8, 0.4, 0.8
+ECHO_AT_EQUAL_BRIGHTNESS, ECHO_POWER, ECHO_SD = 0.8, 0.5, 0.8
 ECHO_DEGREES = 3  # of Student's t: now and then the echo is far from that
 UNSEEN_ECHO = 0.03  # where it is not
 
@@ -48,9 +52,9 @@ UNSEEN_ECHO = 0.03  # where it is not
 ROUGH_ERROR, SMOOTH_ERROR, SMOOTH_LENGTH = 0.022, 0.015, 40.0
 STUDENT_DEGREES = 6
 
-# The prior of the saturation in a living specimen: its usual tissue and veins, its arteries, or anything.
-VENOUS_SHARE, VENOUS_SD = 0.3, 0.15
-ARTERIAL_SHARE, ARTERIAL, ARTERIAL_SD = 0.2, 0.975, 0.025
+# What the user may say of the saturation: its mean and SD. A twentieth of each prior is even, in case that is wrong.
+PRIORS = {"even": None, "arterial": (0.97, 0.025), "venous": (0.65, 0.12)}
+EVEN_SHARE = 0.05
 MOST_VALUES = 2**22  # at a time
 
 
@@ -68,7 +72,7 @@ class SpectralFit(NamedTuple):
 def _standard_normals() -> np.ndarray:
     """(unknowns, draws, 1): a Latin hypercube, the same in every run."""
     quantiles = np.array([NormalDist().inv_cdf((k + 0.5) / DRAWS) for k in range(DRAWS)])
-    shuffled = np.random.RandomState(0).rand(10, DRAWS).argsort(axis=1)
+    shuffled = np.random.RandomState(0).rand(12, DRAWS).argsort(axis=1)
     draws = quantiles[shuffled]
     return np.linalg.solve(np.linalg.cholesky(np.cov(draws)), draws)[..., None]
 
@@ -79,11 +83,13 @@ def expected_echo(skin_over_region: np.ndarray) -> np.ndarray:
 
 
 def _tinted_blood(
-    wavelengths: np.ndarray, specimen: Specimen, water_depth: np.ndarray, depth: float | None
+    wavelengths: np.ndarray, specimen: Specimen, water_depth: np.ndarray, depth: float | None, diameter: float | None
 ) -> np.ndarray:
-    """(saturations, draws, wavelengths): blood under each way for the light, with a mean of 1. The water's stated
-    loss is taken to be divided out, so only its error is left."""
-    tables, blood, saturation, water, fat, slope, way, melanin, path, shading = _standard_normals()
+    """(diameters, saturations, draws, wavelengths): blood under each way for the light, with a mean of 1.
+
+    The water's stated loss is taken to be divided out, so only its error is left.
+    """
+    tables, blood, saturation, water, fat, slope, way, melanin, path, size, level, _ = _standard_normals()
     oxy, deoxy = haemoglobin_spectra(wavelengths, USUAL_TOWARD_COPE + TOWARD_COPE_SD * tables)
 
     def drawn(usual: tuple[float, float], normal: np.ndarray) -> np.ndarray:
@@ -99,30 +105,29 @@ def _tinted_blood(
         absorption += SUPERFICIAL_BLOOD_SHARE * drawn_positive(specimen.blood, blood) * tissue_blood
     elif specimen.absorption is not None:
         absorption += drawn_positive(specimen.absorption, blood)
-    relative_scattering = (wavelengths / REFERENCE_WAVELENGTH) ** -drawn(specimen.slope, slope)
-    attenuation = np.sqrt(3 * absorption * specimen.scattering.typical * relative_scattering)
+    scattering = drawn_positive(specimen.scattering, level)
+    scattering = scattering * (wavelengths / REFERENCE_WAVELENGTH) ** -drawn(specimen.slope, slope)
+    attenuation = np.sqrt(3 * absorption * scattering)
 
-    optical_depth = attenuation * drawn_positive(USUAL_DEPTH if depth is None else (depth, STATED_DEPTH_SD), way)
+    depths = drawn_positive(USUAL_DEPTH if depth is None else (depth, STATED_DEPTH_SD), way)
+    optical_depth = attenuation * depths
     melanin_colour = absorption_of("melanin", wavelengths) / absorption_of("melanin", np.array(REFERENCE_WAVELENGTH))
-    optical_depth += drawn_positive(MELANIN_DEPTH, melanin) * melanin_colour + WATER_PATH_SD * path * water_depth
+    optical_depth += drawn_positive(specimen.melanin, melanin) * melanin_colour + WATER_PATH_SD * path * water_depth
 
     vessel = deoxy + SATURATIONS[:, None, None] * (oxy - deoxy)
-    spectra = vessel * np.exp(-optical_depth) / (1 + drawn_positive(SHADING, shading) * relative_scattering * vessel)
+    sizes = [(usual, DIAMETER_SD) for usual in DIAMETERS] if diameter is None else [(diameter, STATED_DIAMETER_SD)]
+    radii = np.array([drawn_positive(usual, size) / 2 for usual in sizes])[:, None]
+    spectra = vessel * np.exp(-optical_depth) / (1 + shading_length(radii, depths, scattering, attenuation) * vessel)
     return spectra / spectra.mean(axis=-1, keepdims=True)
 
 
-def _prior_of_saturation(specimen: Specimen) -> np.ndarray:
+def _prior_of_saturation(name: str) -> np.ndarray:
     """The probability of the step round each of SATURATIONS."""
     edges = np.r_[0, (SATURATIONS[1:] + SATURATIONS[:-1]) / 2, 1]
-    if specimen.saturation is None:
+    if (bell := PRIORS[name]) is None:
         return np.diff(edges)
-
-    def bell(mean: float, sd: float) -> np.ndarray:
-        steps = np.diff([NormalDist(mean, sd).cdf(edge) for edge in edges])
-        return steps / steps.sum()
-
-    venous, arterial = bell(specimen.saturation.typical, VENOUS_SD), bell(ARTERIAL, ARTERIAL_SD)
-    return VENOUS_SHARE * venous + ARTERIAL_SHARE * arterial + (1 - VENOUS_SHARE - ARTERIAL_SHARE) * np.diff(edges)
+    steps = np.diff([NormalDist(*bell).cdf(edge) for edge in edges])
+    return (1 - EVEN_SHARE) * steps / steps.sum() + EVEN_SHARE * np.diff(edges)
 
 
 def _quantiles(probabilities: np.ndarray, levels: tuple[float, ...]) -> list[np.ndarray]:
@@ -134,7 +139,8 @@ def _quantiles(probabilities: np.ndarray, levels: tuple[float, ...]) -> list[np.
 
 class ColourModel:
     """For spectra at one `depth` in cm, under skin of one colour. `water_depth` is the optical depth of the stated
-    water, whose loss must already be divided out of all spectra. `energy_sd` is the error of the pulses' energies."""
+    water, whose loss must already be divided out of all spectra. `energy_sd` is the error of the pulses' energies.
+    `diameter` is the vessels', in cm, and `prior` is one of PRIORS."""
 
     def __init__(
         self,
@@ -144,10 +150,14 @@ class ColourModel:
         depth: float | None = None,
         skin: np.ndarray | None = None,
         energy_sd: float = 0.0,
+        diameter: float | None = None,
+        prior: str = "even",
     ) -> None:
         echo_colour = absorption_of("melanin", wavelengths) if skin is None else skin
-        blood = _tinted_blood(wavelengths, specimen, water_depth, depth)
-        logs = np.log(blood + ECHOES[:, None, None, None] * echo_colour / echo_colour.mean())
+        blood = _tinted_blood(wavelengths, specimen, water_depth, depth, diameter)
+        # Each size of echo stands for those up to halfway to the next.
+        spread = np.exp(np.log(ECHOES[1] / ECHOES[0]) / np.sqrt(12) * _standard_normals()[-1])
+        logs = np.log(blood + np.multiply.outer(ECHOES, spread * echo_colour / echo_colour.mean())[:, None, None])
 
         # An orthonormal basis of the shapes: all that is left once the mean over the wavelengths is removed.
         self._shapes = np.linalg.svd(np.ones((1, len(wavelengths))))[2][1:].T
@@ -160,7 +170,7 @@ class ColourModel:
         # In each hypothesis's principal axes, a spectrum's own noise only adds to the variances.
         self._variances, self._axes = np.linalg.eigh(departures.transpose(0, 2, 1) @ departures / DRAWS + left_out)
         self._means = np.einsum("hs,hsa->ha", means, self._axes)
-        self._prior = _prior_of_saturation(specimen)
+        self._prior = np.outer([*DIAMETERS.values()] if diameter is None else 1, _prior_of_saturation(prior)).ravel()
 
     def _fit_some(self, spectra: np.ndarray, noise: np.ndarray, echo: np.ndarray) -> np.ndarray:
         shapes, degrees = np.log(spectra) @ self._shapes, self._shapes.shape[1]
@@ -180,7 +190,8 @@ class ColourModel:
         likeliest = posterior.reshape(len(spectra), -1).argmax(axis=1)
         misfit = chi_square[np.arange(len(spectra)), likeliest] / degrees
         echo_share = posterior.sum(axis=2) @ (ECHOES / (1 + ECHOES))
-        return np.array([*_quantiles(posterior.sum(axis=1), (0.5, 0.05, 0.95)), echo_share, misfit])
+        of_saturation = posterior.reshape(len(spectra), -1, len(SATURATIONS)).sum(axis=1)
+        return np.array([*_quantiles(of_saturation, (0.5, 0.05, 0.95)), echo_share, misfit])
 
     def fit(
         self, spectra: np.ndarray, noise: np.ndarray | float = 0.0, echo: np.ndarray | float = UNSEEN_ECHO

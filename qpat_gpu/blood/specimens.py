@@ -29,6 +29,7 @@ class Specimen(NamedTuple):
     slope: UsualValue
     water: UsualValue
     fat: UsualValue
+    melanin: UsualValue
     blood: UsualValue | None = None
     saturation: UsualValue | None = None
     absorption: UsualValue | None = None

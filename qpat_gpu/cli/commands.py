@@ -230,7 +230,9 @@ def spectra(arguments: Namespace) -> int:
         skin = read_region_spectra(arguments.skin, arguments.decimal)
         if not np.array_equal(skin.wavelengths, regions.wavelengths):
             raise qpat.InputError(f"{arguments.skin} must have the wavelengths of {arguments.table}, in their order.")
-    known = {name: getattr(arguments, name) for name in ("specimen", "water_path", "depth")}
+    known = {
+        name: getattr(arguments, name) for name in ("specimen", "water_path", "depth", "diameter", "noise", "prior")
+    }
     table = qpat.fit_spectra(regions.spectra, regions.wavelengths, skin=skin and skin.spectra, **known)
     for row, name in zip(table, regions.names):
         row["name"] = name

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from qpat_gpu.blood.colour import PRIORS
 from qpat_gpu.cli import commands, inspection, options, scoring
 from qpat_gpu.errors import BackendError, InputError, QpatError, QpatWarning, TooLargeError
 from qpat_gpu.inputs.measurement import IMAGE_METHODS, SPECIMENS
@@ -124,6 +125,9 @@ def build_parser() -> ArgumentParser:
     sub.add_argument("--skin", type=Path, metavar="TABLE", help="the skin's spectrum, once or above each region")
     sub.add_argument("--water-path", default=0, metavar="CM", help="water that the light crosses on its way")
     sub.add_argument("--depth", nargs="+", metavar="CM", help="of the regions, once or for each")
+    sub.add_argument("--diameter", nargs="+", metavar="CM", help="of the vessels, once or for each")
+    sub.add_argument("--noise", nargs="+", type=float, metavar="X", help="in the table's unit, once or for each region")
+    sub.add_argument("--prior", choices=PRIORS, default="even", help="of the saturation (default: even)")
     sub.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where it is in doubt")
 
     usage = "%(prog)s [METHOD] [SUITE] [options]"

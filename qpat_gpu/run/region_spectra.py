@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.blood.colour import UNSEEN_ECHO, ColourModel, expected_echo
+from qpat_gpu.blood.colour import PRIORS, UNSEEN_ECHO, ColourModel, expected_echo
 from qpat_gpu.blood.specimens import specimen_named
 from qpat_gpu.blood.spectra import absorption_of, haemoglobin_spectra
 from qpat_gpu.blood.substances import wavelength_warnings
@@ -21,6 +21,9 @@ from qpat_gpu.result.table import SpectraTable, Table
 MOST_MISFIT = 2.0
 # A region whose spectrum is nearly all echo has the skin's colour, and no blood that can be seen.
 MOST_ECHO = 0.85
+WIDEST_VESSEL = 1.5  # cm, beyond which light does not reach its middle
+MOST_NOISE = 1 / 3  # of a spectrum, from which it may be clutter alone
+TOO_DIM = "This region is too dim beside its noise to have a spectrum of its own."
 NOT_BLOOD = "This spectrum is not that of blood, so the saturation means nothing."
 NOT_POSITIVE = "This spectrum is not positive at every wavelength. Export the mean of the positive values."
 
@@ -42,6 +45,21 @@ def _checked_wavelengths(values: Any) -> np.ndarray:
     return wavelengths
 
 
+def _lengths(name: str, value: Any, regions: int) -> list[Any]:
+    """In cm, for each region; None where it is not known."""
+    if value is None:
+        return [None] * regions
+    given = validation.positive(name, validation.in_unit(name, value, "cm", 1), zero_allowed=name == "depth")
+    return list(validation.one_or_each(name, given + 1e-9, regions, "region").tolist())
+
+
+def _checked_noise(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    noise = validation.positive("noise", 0 if value is None else value, zero_allowed=True)
+    if noise.shape not in ((), (1,), shape[:1], shape[1:], shape):
+        raise InputError(f"noise has shape {noise.shape}. Give one value, one for each region, or the shape {shape}.")
+    return np.broadcast_to(noise[:, None] if noise.shape == shape[:1] else noise, shape)
+
+
 def fit_spectra(
     spectra: Any,
     wavelengths: Any,
@@ -50,6 +68,9 @@ def fit_spectra(
     skin: Any = None,
     water_path: Any = 0,
     depth: Any = None,
+    diameter: Any = None,
+    noise: Any = None,
+    prior: str = "even",
 ) -> Table:
     """The oxygen saturation of each region, with its 90% interval, from the shape of its spectrum.
 
@@ -59,10 +80,12 @@ def fit_spectra(
     skin: the spectrum of the skin above each region, in the same unit. Its echo is then fitted beside the blood.
     water_path: the cm of water that the light crosses after its energy is measured.
     depth: of the regions in cm, once or for each. Without it they are taken to lie some millimetres deep.
+    diameter: of the vessels in cm, once or for each. Without it they may be anything up to 4 mm.
+    noise: the level of noise and clutter in the spectra's unit: once, for each region, or for each value.
+    prior: "even" assumes nothing of the saturation. "arterial" and "venous" draw it toward 97% and 65%.
 
     Each row has `oxygen_saturation` with `_low` and `_high`; `raw_oxygen_saturation`, by plain unmixing after the
-    water's
-    loss; `echo_share`; and `is_blood`. If that is false, `warning` says why, and the interval runs from 0 to 1.
+    water's loss; `echo_share`; and `is_blood`. If that is false, `warning` says why, and the interval is 0 to 1.
     """
     wavelengths = _checked_wavelengths(wavelengths)
     spectra = _checked_spectra("spectra", spectra, len(wavelengths))
@@ -72,10 +95,10 @@ def fit_spectra(
     kind = specimen_named(None if specimen is None else validation.choice("specimen", specimen, SPECIMENS))
     path = checked_water_path(validation.in_unit("water_path", water_path or 0, "cm", 1), "cm")
     water_depth = path * absorption_of("water", wavelengths)
-    depths = [None] * len(spectra)
-    if depth is not None:
-        given = validation.positive("depth", validation.in_unit("depth", depth, "cm", 1), zero_allowed=True)
-        depths = validation.one_or_each("depth", given + 1e-9, len(spectra), "region").tolist()
+    depths, diameters = _lengths("depth", depth, len(spectra)), _lengths("diameter", diameter, len(spectra))
+    if diameter is not None and max(diameters) > WIDEST_VESSEL:
+        raise InputError(f"diameter is {max(diameters):.3g} cm, too wide for light to cross. Give its unit, as in 3mm.")
+    noises, prior = _checked_noise(noise, spectra.shape), validation.choice("prior", prior, PRIORS)
 
     table, models = SpectraTable(), dict[Any, ColourModel]()
     for number, spectrum in enumerate(spectra * np.exp(water_depth)):
@@ -88,12 +111,27 @@ def fit_spectra(
         if len(set(wavelengths[used])) < 2 or (spectrum[used] <= 0).any():
             continue
 
+        relative_noise = np.sqrt(np.mean((noises[number, used] / spectra[number, used]) ** 2))
+        if relative_noise > MOST_NOISE:
+            row["warning"] = TOO_DIM
+            continue
+
         spectrum, own_skin = spectrum[used], None if own_skin is None else own_skin[used]
-        key = depths[number], used.tobytes(), None if own_skin is None else own_skin.tobytes()
+        key = depths[number], diameters[number], used.tobytes(), None if own_skin is None else own_skin.tobytes()
         if key not in models:
-            models = {key: ColourModel(wavelengths[used], kind, water_depth[used], depths[number], own_skin)}
+            models = {
+                key: ColourModel(
+                    wavelengths[used],
+                    kind,
+                    water_depth[used],
+                    depths[number],
+                    own_skin,
+                    diameter=diameters[number],
+                    prior=prior,
+                )
+            }
         echo = UNSEEN_ECHO if own_skin is None else expected_echo(own_skin.mean() / spectrum.mean())
-        fit = models[key].fit(spectrum[None], echo=echo)
+        fit = models[key].fit(spectrum[None], relative_noise, echo)
         plain = unmix(haemoglobin_spectra(wavelengths[used], 0.0).T, spectrum[:, None])
 
         row |= {"oxygen_saturation": fit.saturation.item(), "raw_oxygen_saturation": saturation(*plain).item()}

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_gpu.blood.colour import ColourModel
+from qpat_gpu.blood.colour import UNSHADED, ColourModel
 from qpat_gpu.blood.spectra import haemoglobin_spectra
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.priors import SKIN_DEPTH
@@ -77,7 +77,15 @@ def find_skin_echo(cells: Cells, values: np.ndarray, knowledge: Knowledge) -> Sk
     medians = np.maximum(medians, LEAST_REFLECTIVITY / 100)
 
     skin_colour = sheet[:, counted].mean(axis=1)
-    model = ColourModel(wavelengths, knowledge.specimen, knowledge.water_depth, TYPICAL_DEPTH, skin_colour)
+    model = ColourModel(
+        wavelengths,
+        knowledge.specimen,
+        knowledge.water_depth,
+        TYPICAL_DEPTH,
+        skin_colour,
+        diameter=UNSHADED,
+        prior="venous",
+    )
     total = medians.mean(axis=1)
 
     def reflectivity(expected: float) -> np.ndarray:
