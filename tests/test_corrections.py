@@ -5,11 +5,9 @@ from html import escape
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
-from qpat_gpu.blood.spectra import haemoglobin_spectra
 from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.unknown_light.maps import corrections as steps
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
@@ -46,17 +44,12 @@ def test_restore_lost_bulk():
     assert steps.restore_lost_bulk(pixels.images, pixels_of(TRUTH)) == pytest.approx(pixels.images)
 
 
-def test_deblur():
-    pixels = pixels_of(ndimage.gaussian_filter(TRUTH.reshape(2, 64, 64), (0, 1.5, 1.5)))
-    pixels.point_spread = 1.5
-    before, after = (np.linalg.norm(x[:, 0] - 2 * TRUTH) for x in (pixels.images, steps.deblur(pixels.images, pixels)))
-    assert after < 0.85 * before
-
-
 def test_fill_in_clipped_pixels():
     pixels = pixels_of(TRUTH * VESSEL, clutter=0.05)
     filled = steps.fill_in_clipped_pixels(pixels.images, pixels)[:, 0]
     assert filled[:, FAR] == pytest.approx(0.05) and filled[:, CORE] == pytest.approx(2 * TRUTH[:, CORE], rel=0.01)
+    probes = pixels_of(TRUTH * VESSEL, clutter=0.05, losses=qpat.ImageLosses(all_round=False))
+    assert steps.fill_in_clipped_pixels(probes.images, probes) is probes.images
 
 
 def test_divide_by_light():
@@ -125,22 +118,3 @@ def test_an_image_that_was_corrected_for_depth_earns_the_warning_of_a_flat_fluen
     flat = np.where(RADIUS < 6, 1.5, 1.0) * RNG.normal(1, 0.01, RADIUS.shape)
     assert warned(qpat.reconstruct(qpat.Measurement(flat, 0.001, calibrated=False)), "fluence comes out flat")
     assert not warned(qpat.reconstruct(scan("mouse", 30).measurement), "fluence comes out flat")
-
-
-def test_remove_skin_echo():
-    """An echo over the bulk goes, and a vessel beside it keeps its colour."""
-    wavelengths = np.array([700.0, 730, 760, 800, 850])
-    oxy, deoxy = haemoglobin_spectra(wavelengths)
-    truth = np.where(VESSEL, (0.95 * oxy + 0.05 * deoxy)[:, None], 0.04 * (0.75 * oxy + 0.25 * deoxy)[:, None])
-    echo = ((wavelengths / 700) ** -3.5)[:, None, None]
-    images = 2 * truth[:, None] + 0.4 * echo * FAR
-    scan = qpat.Measurement(images.reshape(5, 1, 64, 64), 0.02, mask=RADIUS < 30, wavelengths=wavelengths)
-    problem = prepare(scan, qpat.Settings(), get_backend("cpu"))
-    setup = Setup.of(problem)
-    ones, each = np.ones_like(setup.data.values), np.ones(5)
-    data = replace(setup.data, white_noise=1e-4 * each, echo_size=echo[:, 0] * ones)
-    lighting = Lighting(np.log(2) * ones, 0 * ones, 0 * ones, 0 * each, 0.2 * each, 10 * each)
-    pixels = Pixels(problem, setup.cells, images.reshape(5, 64, 64), data, setup.knowledge, lighting)
-    error = abs(steps.remove_skin_echo(pixels.images, pixels)[:, 0] / (2 * truth) - 1)
-    before = abs(pixels.images[:, 0] / (2 * truth) - 1)
-    assert np.median(error[:, FAR]) < np.median(before[:, FAR]) / 3 and np.median(error[:, CORE]) < 0.05

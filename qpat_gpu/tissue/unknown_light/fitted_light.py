@@ -120,7 +120,7 @@ class FittedLight:
         # Back from the fit's unit to pressure / Γ.
         energy_unit = xp.asarray(self.setup.unit * energy_at_tissue(problem.measurement))[:, None, None]
         absorbed = maps.apparent[:, None] * pixels.light
-        predicted = pixels.through_scanner(absorbed * pixels.tissue) + pixels.haze - pixels.lost_bulk
+        predicted = absorbed * pixels.tissue + pixels.haze - pixels.lost_bulk
         light = energy_unit * pixels.light / pixels.streaming_at(maps.apparent)[:, None]
         residual, visibility = assess(
             problem, light, energy_unit * predicted, energy_unit * absorbed, energy_unit * pixels.noise

@@ -15,7 +15,7 @@ from qpat_gpu.tissue.estimate import Variance
 from qpat_gpu.tissue.unknown_light.fluence import streaming_factor
 from qpat_gpu.tissue.unknown_light.haze import CLIPPED_SHARE
 from qpat_gpu.tissue.unknown_light.maps.corrections import Corrected
-from qpat_gpu.tissue.unknown_light.maps.echo import fit_echo
+from qpat_gpu.tissue.unknown_light.maps.echo import echo_left_sd
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 from qpat_gpu.tissue.unknown_light.posterior import Posterior
 from qpat_gpu.tissue.unknown_light.scene import first_layer_profile
@@ -99,14 +99,13 @@ def laser_jitter(found: Findings) -> Variance:
 
 def skin_echo(found: Findings) -> Variance:
     """The echo is told from blood only by the bump that deoxyhaemoglobin has at 760 nm, so some of it stays unknown."""
-    echo = fit_echo(found.pixels.images - found.pixels.haze, found.pixels)
-    if echo is None:
-        return Variance()
-    # The level also loses what was taken for clutter, so it is as doubtful as the echo is large.
     pixels = found.pixels
-    assert pixels.echo_size is not None
+    if pixels.echo_size is None:
+        return Variance()
+    left = echo_left_sd(pixels.images - pixels.haze, pixels)
+    # The level also loses what was taken for clutter, so it is as doubtful as the echo is large.
     size = ECHO_LEVEL_SD * pixels.echo_size.sum(axis=1) / pixels.light.sum(axis=1)
-    return Variance(shared=((echo.sd**2 + size**2) / found.maps.absorption**2).clip(0, 1), spectrum=echo.sd)
+    return Variance(shared=((left**2 + size**2) / found.maps.absorption**2).clip(0, 1), spectrum=left)
 
 
 def darkness(found: Findings) -> Variance:

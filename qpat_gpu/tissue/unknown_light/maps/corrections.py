@@ -17,11 +17,8 @@ from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.priors import SKIN_DEPTH
 from qpat_gpu.tissue.unknown_light.maps.denoising import FAINTEST, denoise
-from qpat_gpu.tissue.unknown_light.maps.echo import fit_echo
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 
-DEBLURRING_STEPS = 12
-PEDESTAL_TO_NOISE = 4.0
 EDGE_WIDTH = 0.02  # cm: the blur that takes out of an image what a probe hears best
 EDGE_TO_NOISE = 3.0  # in energy
 WELL_LIT = 4.0  # the squared signal-to-noise ratio from which a pixel counts in its region's median
@@ -34,54 +31,25 @@ def remove_haze(images: Array, pixels: Pixels) -> Array:
     return images - pixels.haze
 
 
-def remove_skin_echo(images: Array, pixels: Pixels) -> Array:
-    """Under a probe, the skin's echo passes for deoxygenated blood. The haze had its layers, and this takes the
-    rest."""
-    echo = fit_echo(images, pixels)
-    return images if echo is None else images - echo.mean
-
-
 def restore_lost_bulk(images: Array, pixels: Pixels) -> Array:
     """A scanner that hears only a high band shows what stands out from the bulk, so the bulk's energy is added."""
     return images + pixels.lost_bulk
 
 
-def deblur(images: Array, pixels: Pixels) -> Array:
-    """A blur dims small things. Richardson and Lucy's iteration undoes it: x ← x × blur(image / blur(x)).
-
-    It runs on a pedestal above the noise, and so leaves the dark alone.
-    """
-    if not pixels.point_spread:
-        return images
-    pedestal = PEDESTAL_TO_NOISE * pixels.noise
-    lifted = pixels.xp.maximum(images * (pixels.images != 0) + pedestal, pedestal / 4)
-    sharp = lifted
-    for _ in range(DEBLURRING_STEPS):
-        sharp = sharp * pixels.through_scanner(lifted / pixels.through_scanner(sharp))
-    return sharp - pedestal
-
-
 def fill_in_clipped_pixels(images: Array, pixels: Pixels) -> Array:
-    """In an image that is nowhere negative, clutter leaves dim pixels at zero, or in a random colour.
+    """In a ring's image that is nowhere negative, streaks leave dim pixels at zero, or in a random colour.
 
     So as far as the clutter outshines a pixel, it takes the clutter's colour, which is that of the tissue round it.
-    Its brightness stays, except that zero becomes a floor, of at most half the bulk.
+    Its brightness stays, except that zero becomes a floor, of at most half the bulk. Under a probe, the clutter has
+    the skin's colour, and this would tint the vessels.
     """
     xp = pixels.xp
-    if pixels.images.min() < 0:
+    if pixels.images.min() < 0 or not pixels.losses.all_round:
         return images
     brightness = xp.maximum(images.sum(axis=0), 0)
     clutter = pixels.clutter.sum(axis=0) + TINY
     floor = xp.minimum(clutter, (pixels.bulk[:, None] * pixels.light).sum(axis=0) / 2)
-    its_colour = pixels.clutter / clutter
-    if pixels.echo_size is not None:
-        # About half of this clutter is the skin's echo, whose colour is no tissue's.
-        wavelengths = pixels.knowledge.wavelengths[:: pixels.problem.lights]
-        usual = (
-            xp.asarray(pixels.knowledge.specimen.usual_absorption(wavelengths).absorption)[:, None, None] * pixels.light
-        )
-        its_colour = (its_colour + usual / usual.sum(axis=0)) / 2
-    colour = (images + 2 * clutter * its_colour) / (brightness + 2 * clutter)
+    colour = (images + 2 * pixels.clutter) / (brightness + 2 * clutter)
     return colour * (brightness + floor * xp.exp(-brightness / floor))
 
 
@@ -158,9 +126,7 @@ def shrink_toward_bulk(absorption: Array, pixels: Pixels) -> Array:
 
 CORRECTIONS: list[Correction] = [
     remove_haze,
-    remove_skin_echo,
     restore_lost_bulk,
-    deblur,
     fill_in_clipped_pixels,
     divide_by_light,
     denoise,

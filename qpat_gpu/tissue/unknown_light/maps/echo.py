@@ -1,14 +1,12 @@
-"""What is left of the skin's echo in each pixel once its layers are removed, fitted beside the blood.
+"""How much of the skin's echo may be left in each pixel once its layers are removed, judged beside the blood.
 
     image / fluence = a × usual blood + dyes + d × (its change with saturation) + e × the echo's spectrum + error
 
 a and the dyes are free, and are projected out. d and e are normal, with SDs that follow the blood's amount and the
-echo's size. So an echo with no blood beside it is removed whole, and a bright vessel keeps its colour.
+echo's size. The SD that e keeps after such a fit is the echo's part in the intervals.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,15 +21,9 @@ SHAPE_SD = 0.02  # of a pixel's spectrum, relative to its blood and its echo
 POOLING_LENGTH = 0.02  # cm, over which the noise is averaged
 
 
-class Echo(NamedTuple):
-    mean: Array  # (wavelengths, lights, pixels), as an image
-    sd: Array  # (wavelengths, pixels), as an absorption
-
-
-def fit_echo(images: Array, pixels: Pixels) -> Echo | None:
-    """`images` are without their haze."""
-    if pixels.echo_size is None:
-        return None
+def echo_left_sd(images: Array, pixels: Pixels) -> Array:
+    """(wavelengths, pixels), as an absorption. `images` are without their haze."""
+    assert pixels.echo_size is not None
     xp, lattice, light = pixels.xp, pixels.lattice, pixels.light.sum(axis=1)
     oxy, deoxy = haemoglobin_spectra(pixels.knowledge.wavelengths[:: pixels.problem.lights])
     blood = deoxy + USUAL_SATURATION * (oxy - deoxy)
@@ -51,5 +43,4 @@ def fit_echo(images: Array, pixels: Pixels) -> Echo | None:
     overlap = (per_saturation * per_echo).sum(axis=0) / (error_variance + (per_saturation**2).sum(axis=0))
     telling = per_echo - overlap * per_saturation
     precision = 1 + (telling * per_echo).sum(axis=0) / error_variance
-    in_sds = (telling * spectrum).sum(axis=0) / error_variance / precision
-    return Echo(in_sds * ECHO_LEFT_SD * pixels.echo_size, echo_sd / precision**0.5)
+    return echo_sd / precision**0.5

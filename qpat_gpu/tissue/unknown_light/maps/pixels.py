@@ -64,9 +64,6 @@ class Pixels:
         self.precision = (self.valid * (self.light / self.noise) ** 2).sum(axis=1) + TINY
         """(wavelengths, pixels): the inverse variance of image / light under the white noise, over all lights."""
 
-    def through_scanner(self, images: Array) -> Array:
-        return self.lattice.blur(images, self.point_spread, "reflect") if self.point_spread else images
-
     def scattering_at(self, absorption: Array) -> Array:
         """The reduced scattering of tissue with this absorption (wavelengths, pixels)."""
         exponent = self.knowledge.scattering_exponent
