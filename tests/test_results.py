@@ -45,7 +45,7 @@ def test_other_programs_see_the_absorption_first(tmp_path, result):
         result.save(tmp_path / name)
     with np.load(tmp_path / "r.npz", allow_pickle=False) as stored:
         assert {"absorption", "diffusion", "reduced_scattering"} <= dict(stored).keys()
-        assert stored["format_version"] == 4
+        assert stored["format_version"] == 5
     first, image = result.absorption.reshape(-1, *result.mask.shape)[0], nibabel.load(tmp_path / "r.nii")
     assert np.array_equal(image.get_fdata()[..., 0].squeeze(), first)
     assert image.header.get_zooms()[:2] == pytest.approx(10 * np.array(result.spacing[:2]))
@@ -60,8 +60,8 @@ def test_a_later_format_and_the_wrong_kind_are_refused(tmp_path, result):
     with pytest.raises(qpat.InputError, match="is a result, not a measurement"):
         qpat.load(tmp_path / "r.npz")
     with np.load(tmp_path / "r.npz") as stored:
-        np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 5})
-    with pytest.raises(qpat.InputError, match="format version 5"):
+        np.savez(tmp_path / "later.npz", **dict(stored) | {"format_version": 6})
+    with pytest.raises(qpat.InputError, match="format version 6"):
         qpat.load_result(tmp_path / "later.npz")
 
 

@@ -122,6 +122,22 @@ class Unmixing:
     def _covered(self, maps: Array) -> Array:
         return array_module(maps).stack([maps[row] for row in self._rows])
 
+    def _less_water_and_fat(self, absorption: Array, usual: dict[str, float] | None, tissue: Array) -> Array:
+        """They are no larger a share of dim tissue than of the usual, and nowhere more than half."""
+        xp, absorption = array_module(absorption), self._covered(absorption)
+        if not usual:
+            return absorption
+        offset, level = xp.asarray(self._offset(usual)[:, None]), absorption.mean(axis=0)
+        shares = xp.minimum(level / (xp.median(level[tissue]) + 1e-300), 1)
+        return absorption - offset * xp.minimum(shares, (absorption / (2 * offset + 1e-300)).min(axis=0))
+
+    def unexplained(self, absorption: Array, usual: dict[str, float], tissue: Array) -> Array:
+        """(nodes,): what no mixture of the substances fits, per degree of freedom, over the mean absorption."""
+        xp, spectra = array_module(absorption), self._less_water_and_fat(absorption, usual, tissue)
+        misfit = spectra - xp.asarray(self._table) @ unmix(self._table, spectra)
+        degrees = max(len(self._table) - len(self._names), 1)
+        return xp.sqrt((misfit**2).sum(axis=0) / degrees) / (self._covered(absorption).mean(axis=0) + 1e-300)
+
     def __call__(
         self, absorption: Array, usual: dict[str, float] | None = None, tissue: Array = None, skin: Array = None
     ) -> dict[str, Array]:
@@ -132,12 +148,7 @@ class Unmixing:
         """
         if not self.possible:
             return {}
-        xp, absorption = array_module(absorption), self._covered(absorption)
-        if usual:
-            # They are no larger a share of dim tissue than of the usual, and nowhere more than half.
-            offset, level = xp.asarray(self._offset(usual)[:, None]), absorption.mean(axis=0)
-            shares = xp.minimum(level / (xp.median(level[tissue]) + 1e-300), 1)
-            absorption = absorption - offset * xp.minimum(shares, (absorption / (2 * offset + 1e-300)).min(axis=0))
+        xp, absorption = array_module(absorption), self._less_water_and_fat(absorption, usual, tissue)
         amounts, melanin = unmix(self._table, absorption), self._unnamed("melanin")
         if skin is not None and melanin.any() and len(set(self._wavelengths)) > len(self._names):
             amounts[:, skin] = unmix(np.c_[self._table, melanin], absorption[:, skin])[:-1]

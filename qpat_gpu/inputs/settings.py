@@ -105,6 +105,16 @@ class Settings:
         if self.penalty_growth <= 1 or self.penalty_decay >= 1:
             raise InputError("penalty_growth must be above 1, and penalty_decay below 1.")
 
+    def given_in_vain(self, method: str, unused: tuple[str, ...]) -> list[str]:
+        """Those that are not at their defaults, though they belong to another method or are among the `unused`."""
+        unused = (*unused, "tolerance") if method == "auto" else unused
+        idle = (
+            entry for entry in fields(self) if entry.metadata["group"] not in ("all", method) or entry.name in unused
+        )
+        return [
+            entry.name for entry in idle if not np.array_equal(getattr(self, entry.name), getattr(Settings, entry.name))
+        ]
+
     def recorded(self) -> dict[str, Any]:
         """The settings as plain values; a starting map is recorded by its shape."""
         values = {name: getattr(self, name) for name in SETTING_NAMES}

@@ -29,6 +29,7 @@ function valuesOf(nodes) {
   const lines = [["Pixels", nodes.length]];
   if (panels.saturation) {
     lines.push(["Saturation, %", withInterval(saturationOf(nodes), (value) => value.toFixed(1))]);
+    if (panels["is blood"] && median(panels["is blood"], nodes) < 0.25) lines.push(["Not blood", "the saturation means nothing"]);
     if (panels["raw saturation"]) lines.push(["From the raw image", median(panels["raw saturation"], nodes).toFixed(1)]);
     lines.push(["Blood, % of volume", short(median(panels["amount total_haemoglobin"], nodes))]);
   }

@@ -118,4 +118,6 @@ def build_result(
         _files=measurement._files,
     )
     warnings = find_warnings(result, problem) + (unmixing.warnings if has_colour else [NO_COLOUR])
+    if in_vain := problem.settings.given_in_vain(method, solver.unused_settings):
+        warnings.append(f"For this scan, the method {method} does not use {', '.join(in_vain)}. Leave that out.")
     return replace(result, notes=result.notes + find_notes(result, problem), warnings=warnings)

@@ -8,16 +8,20 @@ from qpat_gpu.backend import Array, array_module
 from qpat_gpu.blood.substances import Unmixing, saturation_sd
 from qpat_gpu.result.regions import SDS_IN_INTERVAL
 from qpat_gpu.result.shares import variance_shares
+from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.estimate import Estimate, Neighbours, SaturationRange, Uncertainty
 
 # The most that a node's own saturation may differ from its neighbours', as an SD. Tuned on simulated tumours and
 # muscle.
 OWN_SATURATION_SD = 0.34
+# A spectrum is not blood's if more of it is unexplained than this many times its colour's error, which is at least the
+# second. Blood stayed below that in all but a few dim targets of simulated scans.
+MOST_MISFIT, LEAST_COLOUR_SD = 1.5, 0.04
 
 
 class BloodMaps(NamedTuple):
     amounts: dict[str, Array]
-    saturation: dict[str, Array]  # it and its uncertainties, by their names in a result
+    saturation: dict[str, Array]  # it, its uncertainties and where it is blood's, by their names in a result
     shares: dict[str, float]  # of the saturation's variance
     choices: dict[str, Any]
 
@@ -79,14 +83,20 @@ def _with_uncertainty(
     return blood, variances
 
 
-def blood_maps(unmixing: Unmixing, absorption: Array, estimate: Estimate, tissue: Array) -> BloodMaps:
-    """`absorption` is the estimate's, in the measurement's unit."""
-    if not unmixing.possible:
-        return BloodMaps({}, {}, {}, {})
-    usual: dict[str, float] = {name: estimate.choices[name] for name in ("water", "fat") if name in estimate.choices}
-    toward_cope = estimate.choices.get("toward_cope")
-    unmixing = unmixing.with_tables(unmixing.fit_tables(absorption, tissue) if toward_cope is None else toward_cope)
+def _marked_where_not_blood(blood: BloodMaps, unexplained: Array, uncertainty: Uncertainty | None) -> BloodMaps:
+    """There the saturation means nothing, so its interval opens to all of 0 to 1. It does so smoothly."""
+    xp = array_module(unexplained)
+    colour_sd = LEAST_COLOUR_SD if uncertainty is None else uncertainty.sd("colour_shared", "colour_own").mean(axis=0)
+    doubt = soft_step(unexplained, MOST_MISFIT * (colour_sd**2 + LEAST_COLOUR_SD**2) ** 0.5, power=8)
+    for name in blood.saturation.keys() & {"oxygen_saturation_uncertainty", "oxygen_saturation_shared_uncertainty"}:
+        blood.saturation[name] = xp.hypot(blood.saturation[name], doubt)
+    blood.saturation["is_blood"] = doubt < 1 / 2
+    return blood
 
+
+def _unmixed(
+    unmixing: Unmixing, absorption: Array, estimate: Estimate, tissue: Array, usual: dict[str, float]
+) -> BloodMaps:
     amounts = unmixing(absorption, usual, tissue, estimate.skin)
     saturation = amounts.pop("oxygen_saturation")
     choices: dict[str, Any] = {"spectra": unmixing.spectra(usual), "toward_cope": unmixing.toward_cope}
@@ -109,3 +119,14 @@ def blood_maps(unmixing: Unmixing, absorption: Array, estimate: Estimate, tissue
         )
         variances["signal from neighbouring tissue"] = (below**2 + above**2) / 2
     return blood._replace(shares=variance_shares(variances, tissue))
+
+
+def blood_maps(unmixing: Unmixing, absorption: Array, estimate: Estimate, tissue: Array) -> BloodMaps:
+    """`absorption` is the estimate's, in the measurement's unit."""
+    if not unmixing.possible:
+        return BloodMaps({}, {}, {}, {})
+    usual: dict[str, float] = {name: estimate.choices[name] for name in ("water", "fat") if name in estimate.choices}
+    toward_cope = estimate.choices.get("toward_cope")
+    unmixing = unmixing.with_tables(unmixing.fit_tables(absorption, tissue) if toward_cope is None else toward_cope)
+    blood = _unmixed(unmixing, absorption, estimate, tissue, usual)
+    return _marked_where_not_blood(blood, unmixing.unexplained(absorption, usual, tissue), estimate.uncertainty)

@@ -112,11 +112,14 @@ def _blood_panels(result: Values) -> dict[str, Panel]:
     """The saturation is drawn over "anatomy" with this "opacity": it fades where there is little blood or light."""
     assert result.oxygen_saturation is not None
     blood, seen = result.concentrations["total_haemoglobin"], result.visibility.min(axis=0)
+    is_blood: Any = True if result.is_blood is None else result.is_blood
     plenty = min(np.quantile(blood[result.mask], 0.98), 4 * np.median(blood[result.mask])) or blood.max() or 1
     panels = {
         "saturation": _panel(result, "Oxygen saturation", "%", 100 * result.oxygen_saturation, "turbo", (0, 100)),
-        "opacity": _panel(result, "", "", 0.9 * (blood / plenty).clip(0, 1) ** 0.75 * seen, "gray", (0, 1)),
+        "opacity": _panel(result, "", "", 0.9 * (blood / plenty).clip(0, 1) ** 0.75 * seen * is_blood, "gray", (0, 1)),
     }
+    if result.is_blood is not None:
+        panels["is blood"] = _panel(result, "Is blood", "0 no, 1 yes", 1.0 * is_blood, "gray", (0, 1))
     for name, amount in result.concentrations.items():
         molar = amount_unit(name, result.settings.get("chromophores", ()), result.choices.get("molar_dyes", ())) == "µM"
         title = "ICG" if name == "icg" else "" if name in HAEMOGLOBINS else name.replace("_", " ").capitalize()

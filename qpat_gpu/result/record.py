@@ -43,6 +43,7 @@ class Result(Values):
         common, which do not average away over a region; see `table`.
     oxygen_saturation_downward_uncertainty, oxygen_saturation_upward_uncertainty: further standard deviations, each on
         one side only, where the error is lopsided. They do not average away either.
+    is_blood: true where blood and the named substances explain the spectrum. Elsewhere the saturation means nothing.
     neighbour_share: how much of a node's signal may come from the tissue round it, from 0 to 1.
     origin, affine, top, labels, label_names, label_overlaps, underlay, pulse_energy, speed_of_sound: the measurement's.
     notes: what was assumed, found or left out on the way. traces: the first image's signals, if it came from some.
@@ -154,6 +155,7 @@ def load_result(path: str | PathLike[str]) -> Result:
             "labels": lambda value: value.astype(np.int32),
             "label_overlaps": lambda value: value.reshape(-1).astype(np.int64),
             "label_names": tuple,
+            "is_blood": lambda value: value.astype(bool),
         }
         values |= {name: shape(values[name]) for name, shape in shapes.items() if name in values}
         values["traces"] = group("traces_")

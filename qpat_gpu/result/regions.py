@@ -158,13 +158,19 @@ def _rows(result: Values, region: _Region, raw: np.ndarray | None) -> Iterator[d
         yield row | dict(zip(("visibility", "visibility_low", "visibility_high"), seen))
 
 
+def is_mostly_blood(result: Values, inside: np.ndarray) -> bool | None:
+    """None if the result does not say."""
+    return None if result.is_blood is None else bool(result.is_blood[inside].mean() >= 1 / 2)
+
+
 def region_table(result: Values, regions: dict[int, np.ndarray], names: Any) -> Table:
     raw, table = raw_saturation(result), Table()
     for label, inside in regions.items():
         if (in_tissue := inside & result.mask).any():
             named = {"label": label, "name": region_name(names, label)}
             rows = _rows(result, _Region(in_tissue), raw)
-            table.extend(named | row | {"length_unit": result.length_unit} for row in rows)
+            last = {"length_unit": result.length_unit, "is_blood": is_mostly_blood(result, in_tissue)}
+            table.extend(named | row | last for row in rows)
     return table
 
 

@@ -85,7 +85,7 @@ def _is_dim(row: dict[str, Any]) -> bool:
 
 
 def _marked_name(row: dict[str, Any]) -> str:
-    return str(row["name"]) + f" {DIM_MARK}" * _is_dim(row)
+    return str(row["name"]) + f" {DIM_MARK}" * _is_dim(row) + " (not blood)" * (row.get("is_blood") is False)
 
 
 def _aligned(lines: list[list[str]]) -> str:

@@ -11,7 +11,7 @@ from qpat_gpu.inputs.measurement import BACKGROUNDS
 from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.result.record import Result
-from qpat_gpu.result.regions import region_name, regions_of
+from qpat_gpu.result.regions import is_mostly_blood, region_name, regions_of
 from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.priors import LASER_JITTER_SD
 
@@ -31,6 +31,7 @@ DOUBTFUL_LEVEL, UNKNOWN_LEVEL = 1.8, 10.0  # factors; the second spans all usual
 CONTRADICTION, LEAST_SHARE = 3.0, 0.05
 NOTABLE_JITTER = 1.2 * LASER_JITTER_SD
 MOST_OUTSIDE = 0.1  # of a labelled region
+MOST_NOT_BLOOD = 1 / 3  # of the tissue, which leaves room for the skin and for noise
 
 
 def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
@@ -231,6 +232,20 @@ def _labels(result: Result) -> Iterator[str]:
             yield f"The region {region_name(result.label_names, label)!r} {how}. Check the labels against the mask."
 
 
+def _not_blood(result: Result) -> Iterator[str]:
+    if result.is_blood is None:
+        return
+    regions = {label: inside & result.mask for label, inside in regions_of(result).items()}
+    foreign = [label for label, inside in regions.items() if inside.any() and not is_mostly_blood(result, inside)]
+    share = 1 - result.is_blood[result.mask].mean()
+    if foreign or (not regions and share > MOST_NOT_BLOOD):
+        where = ", ".join(repr(region_name(result.label_names, label)) for label in foreign)
+        yield (
+            f"The spectrum of {where or f'{share:.0%} of the tissue'} is not that of blood, so its saturation means "
+            "nothing. If it holds a dye or melanin, name that with --chromophores."
+        )
+
+
 def _lost_fading(result: Result) -> str:
     kind = (
         "an envelope"
@@ -257,10 +272,11 @@ def find_notes(result: Result, problem: Problem) -> list[str]:
 def find_warnings(result: Result, problem: Problem) -> list[str]:
     """The gravest first."""
     if "lost_fading" in result.choices:
-        return [_lost_fading(result), *image_warnings(problem.measurement, True), *_labels(result)]
+        return [_lost_fading(result), *image_warnings(problem.measurement, True), *_not_blood(result), *_labels(result)]
     return [
         *_unconverged(result),
         *image_warnings(problem.measurement, False),
+        *_not_blood(result),
         *_level(result, problem),
         *_contradictions(result, problem),
         *_labels(result),

@@ -56,6 +56,7 @@ class Values:
     speed_of_sound: float | None = None
     notes: list[str] = field(default_factory=list)
     traces: dict[str, np.ndarray] = field(default_factory=dict)
+    is_blood: np.ndarray | None = None
 
     @property
     def iterations(self) -> int:

@@ -17,6 +17,7 @@ from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.errors import InputError, QpatWarning
 from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.hot_pixels import without_hot_pixels
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.settings import METHODS, SETTING_NAMES, Settings, refuse_unknown
 from qpat_gpu.inputs.signals import Signals
@@ -91,7 +92,7 @@ def reconstruct_frame(
         elif isinstance(scan, Signals):
             measurement = form_frame(scan, "model", backend, None, forming)[0]
         elif any(map(shows_something, scan.images.reshape(-1, *scan.grid))):
-            measurement = scan
+            measurement = without_hot_pixels(scan)
         else:
             raise InputError("The image holds only noise, and shows no sample. Check the variable and the frame.")
         backend.require_memory(prod(measurement.grid), reconstruction_bytes_per_node(measurement), "A reconstruction")

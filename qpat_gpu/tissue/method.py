@@ -35,8 +35,7 @@ EarlierFrame = SettledLight | KnownLightCheckpoint
 
 def _light_may_be_fitted(problem: Problem) -> bool:
     channel, settings = problem.channels[0], problem.settings
-    has_own_start = channel.initial_absorption is not None or channel.initial_diffusion is not None
-    if has_own_start or settings.shape == "regions" or not channel.needs_anchor:
+    if settings.shape == "regions" or not channel.needs_anchor:
         return False
     if problem.lights == 1:
         return True

@@ -50,6 +50,8 @@ class Solver(ABC):
 
     state: Checkpoint
     stop: Stop | None = None
+    unused_settings: ClassVar[tuple[str, ...]] = ()
+    """Besides those that belong to other methods."""
 
     @abstractmethod
     def advance(self) -> None:

@@ -25,6 +25,8 @@ def _update(channel: Channel, background: float, scale: float, absorption: Array
 class FixedPointSolver(Solver):
     state: PlainCheckpoint
 
+    unused_settings = ("edge_width", "point_spread")
+
     def __init__(self, problem: Problem, checkpoint: PlainCheckpoint | None) -> None:
         self._problem = problem
         self.state = checkpoint or plain_start(problem, "fixed-point", from_edges=False)

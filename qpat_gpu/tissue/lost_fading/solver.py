@@ -14,6 +14,7 @@ from qpat_gpu.blood.colour import UNSEEN_ECHO, ColourModel, expected_echo
 from qpat_gpu.blood.specimens import specimen_named
 from qpat_gpu.blood.spectra import REFERENCE_WAVELENGTH, haemoglobin_spectra
 from qpat_gpu.blood.water import water_optical_depth
+from qpat_gpu.inputs.settings import SETTING_NAMES
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import Problem
@@ -53,6 +54,8 @@ class _Colours(NamedTuple):
 
 class LostFadingSolver(Solver):
     """`form` is "signed" or "envelope"."""
+
+    unused_settings = tuple(set(SETTING_NAMES) - {"fading", "uncertainty", "chromophores", "max_iterations"})
 
     def __init__(self, problem: Problem, form: str) -> None:
         measurement = problem.measurement

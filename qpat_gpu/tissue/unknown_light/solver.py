@@ -34,6 +34,7 @@ class UnknownLightSolver(Solver):
     """`history` is that of another solver, which has given up."""
 
     state: UnknownLightCheckpoint
+    unused_settings = ("initial_diffusion", "start", "edge_width")
 
     def __init__(
         self, problem: Problem, checkpoint: UnknownLightCheckpoint | None = None, history: History | None = None
@@ -51,7 +52,7 @@ class UnknownLightSolver(Solver):
             transport = Transport(checkpoint.diffusion, checkpoint.slice_loss, checkpoint.surface_conductance)
             self.optimiser = Optimiser(scene, terms, point, transport)
             return
-        point, transport = first_point(scene)
+        point, transport = first_point(scene, self._users_start())
         if checkpoint is not None:
             point, transport = self._from_maps(checkpoint.absorption, point)
         self.optimiser = Optimiser(scene, terms, point, transport)
@@ -65,13 +66,25 @@ class UnknownLightSolver(Solver):
             checkpoint.log_absorption.shape == scene.values.shape and len(checkpoint.weights) == scene.parameters.size
         )
 
-    def _from_maps(self, absorption: Array, start: Point) -> tuple[Point, Transport]:
-        """The usual start's light, on the `absorption` (wavelengths, pixels) of another release's checkpoint."""
+    def _logs_on_cells(self, absorption: Array) -> Array:
+        """Of maps (wavelengths, pixels). Beyond them lies the bulk."""
         setup, cells, scene = self._setup, self._setup.cells, self._setup.scene
         maps = np.repeat(to_host(absorption), setup.problem.lights, axis=0)[setup.fitted]
         tissue_share = cells.means(1.0 * cells.mask[None])
         on_cells = cells.means(cells.pixels.unflatten(maps) * cells.mask) / (tissue_share + TINY)
-        logs = scene.xp.asarray(np.where(tissue_share > 0, np.log(on_cells + TINY), to_host(start.log_absorption)))
+        log_bulk = scene.host_parameters.log_bulk.mean[:, None]
+        return scene.xp.asarray(np.where(tissue_share > 0, np.log(on_cells + TINY), log_bulk))
+
+    def _users_start(self) -> Array:
+        problem = self._setup.problem
+        if problem.settings.initial_absorption is None:
+            return None
+        maps = problem.backend.xp.stack([channel.initial_absorption for channel in problem.channels])
+        return self._logs_on_cells(maps / problem.centimetres)
+
+    def _from_maps(self, absorption: Array, start: Point) -> tuple[Point, Transport]:
+        """The usual start's light, on the `absorption` (wavelengths, pixels) of another release's checkpoint."""
+        scene, logs = self._setup.scene, self._logs_on_cells(absorption)
         transport = transport_at(scene, start._replace(log_absorption=logs))
         return solve_point(scene, transport, logs, start.weights), transport
 

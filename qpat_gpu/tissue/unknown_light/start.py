@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qpat_gpu.backend import to_host
+from qpat_gpu.backend import Array, to_host
 from qpat_gpu.tissue.priors import STRONG_ABSORPTION, TEXTURE_LENGTH
 from qpat_gpu.tissue.unknown_light.fluence import (
     Point,
@@ -35,17 +35,16 @@ def _light_weights_for(scene: Scene, log_light: np.ndarray) -> np.ndarray:
     return np.linalg.solve(normal_matrix, modes @ (log_light - light.mean).reshape(-1))
 
 
-def _bulk_under_usual_light(scene: Scene, signal: np.ndarray) -> tuple[Point, Transport]:
-    """Uniform tissue, under the light that makes it as bright as the image: first in shape, and then in level."""
+def _bulk_under_usual_light(scene: Scene, signal: np.ndarray, log_bulk: Array) -> tuple[Point, Transport]:
+    """That tissue, under the light that makes it as bright as the image: first in shape, and then in level."""
     xp, cells, data, parameters = scene.xp, scene.cells, scene.data, scene.host_parameters
-    log_bulk = scene.parameters.log_bulk.mean[:, None] + xp.zeros(scene.values.shape)
     weights, light_span = np.zeros(parameters.size), parameters.log_light.span
 
     # The shape: the brightness just below the skin, over the bulk's absorption.
     closeness = np.exp(-cells.depth.clip(0) / TEXTURE_LENGTH)
     shallow = (cells.below_skin + 1e-3 * cells.tissue) * data.visible * closeness + 1e-6 * cells.tissue
-    log_brightness = cells.smoothed(np.log(signal), shallow, 2 * TEXTURE_LENGTH)[:, scene.host_surface]
-    weights[light_span] = _light_weights_for(scene, log_brightness - parameters.log_bulk.mean[:, None])
+    log_light = cells.smoothed(np.log(signal) - to_host(log_bulk), shallow, 2 * TEXTURE_LENGTH)
+    weights[light_span] = _light_weights_for(scene, log_light[:, scene.host_surface])
     point = Point(log_bulk, xp.zeros(log_bulk.shape), xp.asarray(weights))
     for _ in range(2):
         transport = transport_at(scene, point)
@@ -64,14 +63,16 @@ def _bulk_under_usual_light(scene: Scene, signal: np.ndarray) -> tuple[Point, Tr
     return solve_point(scene, transport, log_bulk, xp.asarray(weights)), transport
 
 
-def first_point(scene: Scene) -> tuple[Point, Transport]:
+def first_point(scene: Scene, log_guess: Array = None) -> tuple[Point, Transport]:
     """From too much light the fit descends smoothly, and from too little it may not find its way.
 
     So the light is raised until the energy that the image absorbs leaves most of the fluence of the bulk alone.
+    `log_guess` is the user's absorption on the cells, which takes the place of a uniform bulk.
     """
     xp, data, light = scene.xp, scene.data, scene.host_parameters.log_light
     signal = np.hypot(np.maximum(data.values - data.haze.mean, 0), data.white_noise[:, None])
-    bulk, transport = _bulk_under_usual_light(scene, signal)
+    log_bulk = scene.parameters.log_bulk.mean[:, None] + xp.zeros(scene.values.shape)
+    bulk, transport = _bulk_under_usual_light(scene, signal, log_bulk if log_guess is None else log_guess)
     log_ratio = xp.log(xp.asarray(signal) / ModelImage(scene, bulk).light)
     unit_rise = np.zeros(scene.parameters.size)
     unit_rise[light.span] = _light_weights_for(scene, light.mean + 1)
