@@ -72,5 +72,15 @@ def test_what_is_not_blood_is_marked_and_has_no_saturation(added):
     assert all(row["is_blood"] for row in qpat.reconstruct(given, chromophores=list(added)).table())
 
 
+@pytest.mark.parametrize(
+    ("order", "energies", "words"),
+    [(1, 1.0, None), (-1, 1.0, "wavelengths in the reverse order"), (1, [0.8, 1.2, 1.0, 0.85, 1.1], "already divided")],
+)
+def test_wavelengths_or_energies_that_fit_better_another_way_are_named(order, energies, words):
+    given = scan("tubes", 50).measurement
+    result = qpat.reconstruct(replace(given, pressure=given.pressure[::order], pulse_energy=energies))
+    assert warned(result, words) if words else not warned(result, "more like blood")
+
+
 def test_water_beyond_900_nm_is_matchers():
     assert absorption_of("water", np.array([930, 940, 970])) == pytest.approx([0.132, 0.203, 0.506], rel=0.01)

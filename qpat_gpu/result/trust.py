@@ -10,6 +10,7 @@ from qpat_gpu.blood.specimens import specimen_named
 from qpat_gpu.inputs.measurement import BACKGROUNDS
 from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.result.image_checks import image_warnings
+from qpat_gpu.result.order_check import order_warnings
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import is_mostly_blood, region_name, regions_of
 from qpat_gpu.tissue.common.problem import Problem
@@ -276,6 +277,7 @@ def find_warnings(result: Result, problem: Problem) -> list[str]:
     return [
         *_unconverged(result),
         *image_warnings(problem.measurement, False),
+        *(() if problem.dyes.size else order_warnings(problem.measurement)),
         *_not_blood(result),
         *_level(result, problem),
         *_contradictions(result, problem),
