@@ -29,6 +29,7 @@ from qpat_gpu.tissue.unknown_light.cells import Cells
 SKIN_REACH = 0.15  # cm, to which the skin's own lobes reach under a probe
 DEPTHS = np.array([0.05, 0.15, 0.3, 0.5, 0.75, 1.1, 1.6])  # cm, at which the light's colour is modelled
 FIT_SPACING, MOST_FITTED = 0.04, 6000  # cm between the places whose spectra are fitted, and their number
+DETAIL_DIAMETER = 0.1  # cm. Only fine detail is fitted: a wide vessel's rim, which is shaded as little as a thin one
 ENERGY_SD = 0.04  # of each wavelength, where the pulses' energies are not stated
 PIXEL_SHAPE_SD = 0.02  # what a pixel's spectrum has of its neighbours', however clear it is
 ECHO_SHARES = {SIGNED: 0.015, ENVELOPE: 0.035}  # of the echo in a region as a whole, that is left in its fine detail
@@ -111,7 +112,9 @@ class LostFadingSolver(Solver):
         for number in np.unique(layer[fitted]):
             here = fitted & (layer == number)
             spectra = colours.spectra[:, here][used].T
-            model = ColourModel(wavelengths[used], self._specimen, water, DEPTHS[number], skin, energy_sd)
+            model = ColourModel(
+                wavelengths[used], self._specimen, water, DEPTHS[number], skin, energy_sd, DETAIL_DIAMETER
+            )
             echo = (
                 UNSEEN_ECHO
                 if skin is None
