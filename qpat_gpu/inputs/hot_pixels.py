@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.measurement import Measurement, with_messages
 
 # A pixel's contrast is its value over its brightest neighbour's. Both limits are chosen.
 OVER_OTHER_IMAGES = 10.0  # no chromophore's contrast changes so much from the usual one of the other images
@@ -35,6 +33,5 @@ def without_hot_pixels(measurement: Measurement) -> Measurement:
     hot = _hot_pixels(measurement.images.reshape(-1, *measurement.grid))
     if not hot.any():
         return measurement
-    told, note = measurement._provenance, f"{hot.sum()} hot pixel(s) were left out."
     pressure = np.where(hot.reshape(measurement.pressure.shape), np.nan, measurement.pressure)
-    return replace(measurement, pressure=pressure, _provenance=replace(told, notes=(*told.notes, note)))
+    return with_messages(measurement, (f"{hot.sum()} hot pixel(s) were left out.",), pressure=pressure)

@@ -343,3 +343,12 @@ class Measurement:
 
 
 KEYS = tuple(entry.name for entry in fields(Measurement) if not entry.name.startswith("_"))
+
+
+def with_messages(
+    measurement: Measurement, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = (), **changes: object
+) -> Measurement:
+    """A copy with those `changes`, whose result will also give these notes and warnings."""
+    told = measurement._provenance
+    provenance = replace(told, notes=(*told.notes, *notes), warnings=(*warnings, *told.warnings))
+    return replace(measurement, _provenance=provenance, **changes)  # type: ignore[arg-type]

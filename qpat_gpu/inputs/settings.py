@@ -36,12 +36,12 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         if bounds[0] > bounds[1]:
             raise InputError(f"{name} are crossed: the lower, {bounds[0]:g}, is above the upper, {bounds[1]:g}.")
         return tuple(bounds)
-    number = validation.positive_number(name, value, zero_allowed=kind in ("weight", "share", "steps"))
+    if kind in ("count", "steps"):
+        return validation.whole_number(name, value, zero_allowed=kind == "steps")
+    number = validation.positive_number(name, value, zero_allowed=kind in ("weight", "share"))
     if kind == "share" and number > 1:
         raise InputError(f"{name} must lie between 0 and 1; found {number:g}.")
-    if kind in ("count", "steps") and number % 1:
-        raise InputError(f"{name} must be a whole number; found {number:g}.")
-    return int(number) if kind in ("count", "steps") else number
+    return number
 
 
 @dataclass(frozen=True, eq=False)

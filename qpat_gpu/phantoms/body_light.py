@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.backend import get_backend
+from qpat_gpu.inputs.measurement import FULL_WIDTHS
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.photons import PhotonTransport, bytes_per_voxel
 from qpat_gpu.light.sources import JUST_INSIDE, PhotonSource
 from qpat_gpu.phantoms.bodies.body import Body
 from qpat_gpu.phantoms.fluence import solve_fluence
-from qpat_gpu.phantoms.lamps import FULL_WIDTH, Lamp
+from qpat_gpu.phantoms.lamps import Lamp
 from qpat_gpu.phantoms.sampling import Request, Sampling
+from qpat_gpu.phantoms.sound import interpolation_matrix
 from qpat_gpu.solvers.lattice import Lattice
 
 REFRACTIVE_INDEX = 1.03  # tissue's over water's; photons take it as 1
@@ -35,7 +37,7 @@ def by_diffusion(
     if grid.ndim == 2 and not wide:
         places, weights = np.polynomial.legendre.leggauss(5)
         places = 1.6 * (places + 1)
-        decays, weights = FULL_WIDTH * places / lamp.height, weights * np.exp(-(places**2) / 2)
+        decays, weights = FULL_WIDTHS * places / lamp.height, weights * np.exp(-(places**2) / 2)
     light, on = lamp.on_surface(grid.points()), {"backend": request.backend, "device": request.device}
     options: dict[str, Any] = {"mask": mask, "boundary": "robin", "refractive_index": REFRACTIVE_INDEX, **on}
 
@@ -89,7 +91,7 @@ def _smoothed(fluence: np.ndarray, spacing: Sequence[float], blurs: Sequence[Seq
 
 
 def _interpolated(fields: np.ndarray, known: Sequence[np.ndarray], wanted: Sequence[np.ndarray]) -> np.ndarray:
-    x, y, z = (np.maximum(1 - abs(to[:, None] - at) / (at[1] - at[0]), 0).astype("f4") for at, to in zip(known, wanted))
+    x, y, z = map(interpolation_matrix, wanted, known)
     return np.einsum("wijk,xi,yj,zk->wxyz", fields, x, y, z, optimize=True)
 
 

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_gpu.blood.spectra import absorption_of
-from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.measurement import FULL_WIDTHS, Measurement
 from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.phantoms.bodies.body import Body, Cut
 from qpat_gpu.phantoms.body_light import by_diffusion, by_photons
 from qpat_gpu.phantoms.echoes import with_echoes
-from qpat_gpu.phantoms.lamps import FULL_WIDTH
 from qpat_gpu.phantoms.sampling import Request, Sampling, Simulation
 from qpat_gpu.phantoms.scanners import Instrument
 from qpat_gpu.phantoms.sound import ACROSS_STEP, Emission, listen
@@ -66,7 +65,7 @@ def _under_diffusion(body: Body, scanner: Instrument, cut: Cut, grid: Sampling, 
     whole = optics[0] * by_diffusion(optics, mask, scanner.lamp, grid, request, wide=True)
     wide = (whole - middle) / (WIDENING - 1)
     layers = _echoing(np.stack([middle - wide, wide], axis=-1), body, cut, grid)
-    deviations = scanner.lamp.height / FULL_WIDTH * np.array([[1], [WIDENING]])
+    deviations = scanner.lamp.height / FULL_WIDTHS * np.array([[1], [WIDENING]])
     z = np.arange(0, 4 * deviations.max(), ACROSS_STEP)
     return _Pressure(middle, np.moveaxis(layers, -1, 1), np.exp(-((z / deviations) ** 2) / 2))
 

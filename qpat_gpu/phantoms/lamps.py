@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qpat_gpu.inputs.measurement import FULL_WIDTHS
 from qpat_gpu.phantoms.bodies.limbs import SKIN_AT
 from qpat_gpu.phantoms.shapes import Points
 
-FULL_WIDTH = 2.355  # of a Gaussian at half its height, in standard deviations
 RING_AIMS_AT, BAR_REACHES = 1.05, 2.0
 DIVERGENCE = 0.12  # radians
 
@@ -33,7 +33,9 @@ class Lamp(NamedTuple):
         light = self.pattern(np.arctan2(y, x)) if self.all_round else self.pattern(x) * (y < SKIN_AT + 0.3)
         if not across:
             return light
-        return light * sum(np.exp(-((FULL_WIDTH * (across[0] - z) / self.slit_height) ** 2) / 2) for z, _ in self.slits)
+        return light * sum(
+            np.exp(-((FULL_WIDTHS * (across[0] - z) / self.slit_height) ** 2) / 2) for z, _ in self.slits
+        )
 
     def rays(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A point on each, near the skin, and its direction. They are in order along the band, which suits a cache."""
@@ -41,7 +43,7 @@ class Lamp(NamedTuple):
         energy = np.cumsum(self.pattern(along))
         places = np.interp((np.arange(count) + 0.5) / count, energy / energy[-1], along)
         middles, slopes = np.transpose(self.slits)[:, rng.integers(len(self.slits), size=count)]
-        z = rng.normal(middles, self.slit_height / FULL_WIDTH)
+        z = rng.normal(middles, self.slit_height / FULL_WIDTHS)
         if self.all_round:
             x, y, aim = RING_AIMS_AT * np.cos(places), RING_AIMS_AT * np.sin(places), places + np.pi
         else:

@@ -43,7 +43,7 @@ class Emission(NamedTuple):
     profiles: np.ndarray | None = None  # point detectors need none, and take one layer
 
 
-def _between(axis: np.ndarray, few: np.ndarray) -> np.ndarray:
+def interpolation_matrix(axis: np.ndarray, few: np.ndarray) -> np.ndarray:
     """The matrix that interpolates from an evenly spaced `few` to `axis`."""
     return np.maximum(1 - abs(axis[:, None] - few) / (few[1] - few[0]), 0).astype(np.float32)
 
@@ -59,7 +59,7 @@ class _Rays:
         self._maps = np.stack([slower, speeds > 0, brightness]).astype(np.float32)
         self._maps = ndimage.gaussian_filter(self._maps, (0, *(SPEED_BLUR / self._step.ravel())), mode="nearest")
         few = [np.linspace(axis[0], axis[-1], int(np.ptp(axis) / RAY_NODES) + 2) for axis in axes]
-        self._spread = list(map(_between, axes, few))
+        self._spread = list(map(interpolation_matrix, axes, few))
         self._nodes = few[0][:, None] + 1j * few[1]
 
     def from_element(self, place: np.ndarray, facing: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,15 @@ from qpat_gpu.io.stored import read_stored, stamped
 from qpat_gpu.io.writing import write_arrays
 from qpat_gpu.phantoms.sampling import Simulation
 
-SIMULATOR = ("phantoms/**/*.py", "light/*.py", "backend/**/photons.*", "blood/spectra.*", "scoring/suites.py")
+SIMULATOR = (
+    "phantoms/**/*.py",
+    "light/*.py",
+    "solvers/*.py",
+    "backend/**/*.py",
+    "backend/gpu/*.cu",
+    "blood/spectra.*",
+    "scoring/suites.py",
+)
 Arrays = dict[str, np.ndarray]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpat_gpu.backend import Backend
 from qpat_gpu.imaging.forming import Progress, Scan, form_frame
-from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.measurement import Measurement, with_messages
 from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.study.motion import SMALLEST_SHIFT, between_wavelengths, edges_of, shift_between, shifted
 from qpat_gpu.study.quality import MOTION, OK, look_at, warning_of
@@ -18,14 +18,6 @@ from qpat_gpu.tissue.solver import Solver
 MOTIONS = ("auto", "off")
 ALIKE = 0.75  # the correlation of two frames' edges, below which they do not show the same thing
 FARTHEST = 0.15  # of the image's side
-
-
-def _told(
-    measurement: Measurement, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = (), **changes: object
-) -> Measurement:
-    told = measurement._provenance
-    provenance = replace(told, notes=(*told.notes, *notes), warnings=(*warnings, *told.warnings))
-    return replace(measurement, _provenance=provenance, **changes)  # type: ignore[arg-type]
 
 
 @dataclass
@@ -56,7 +48,7 @@ class Series:
             self.usual = look.brightness if self.usual is None else self.usual
             self.mask, self.shape, self.edges = frame.geometry.mask, frame.images.shape, edges_of(frame.images)
             self.earlier = None
-        return frame if quality == OK else _told(frame, warnings=(warning_of(quality),)), quality
+        return frame if quality == OK else with_messages(frame, warnings=(warning_of(quality),)), quality
 
     @staticmethod
     def _in_place(frame: Measurement, shifts: np.ndarray) -> Measurement:
@@ -64,7 +56,7 @@ class Series:
             return frame
         farthest = np.linalg.norm(shifts * frame.spacing, axis=1).max()
         note = f"The images were moved by up to {farthest:.2g} {frame.length_unit}, to where the first good one lies."
-        return _told(frame, (note,), pressure=shifted(frame.images, shifts).reshape(frame.pressure.shape))
+        return with_messages(frame, (note,), pressure=shifted(frame.images, shifts).reshape(frame.pressure.shape))
 
     def _followed(self, frame: Measurement, quality: str) -> tuple[Measurement, str]:
         assert self.edges is not None and self.mask is not None
@@ -75,7 +67,7 @@ class Series:
             if self.motion == "auto":
                 frame = self._in_place(frame, shifts)
             elif abs(shifts).max() > 1:
-                frame = _told(
+                frame = with_messages(
                     frame, warnings=(f"The sample has moved by {abs(shifts).max():.1f} pixels, and --motion is off.",)
                 )
         steady = frame._provenance.outline_found and not np.array_equal(frame.geometry.mask, self.mask)
