@@ -11,11 +11,13 @@ from qpat_gpu.blood.spectra import absorption_of, haemoglobin_spectra
 from qpat_gpu.blood.water import energy_at_tissue, water_optical_depth
 from qpat_gpu.result.blood_maps import BloodMaps, _from_neighbours, _from_solver
 from qpat_gpu.result.regions import saturation_interval
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.estimate import Neighbours, SaturationRange
-from qpat_gpu.tissue.unknown_light.clutter import LIGHT_GONE, brightest_far_below
-from qpat_gpu.tissue.unknown_light.setup import Setup
-from qpat_gpu.tissue.unknown_light.skin_echo import SkinEcho, find_skin_echo
+from qpat_gpu.tissue.unknown_light.artefacts import SKIN_ECHO
+from qpat_gpu.tissue.unknown_light.artefacts.slow_part import heard_width_ratio
+from qpat_gpu.tissue.unknown_light.artefacts.streaks import brightest_far_below
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from tests.support import scan
 
 NM = np.array([700.0, 730, 760, 800, 850])
@@ -42,33 +44,40 @@ def test_a_spectrums_water_is_divided_out_in_any_unit(path):
     assert qpat.fit_spectra([seen], NM, water_path=path)[0]["raw_oxygen_saturation"] == pytest.approx(0.6)
 
 
-def limb(echo=0.0, turn=lambda field: field):
+def limb(echo=0.0, turn=lambda field: field, slice_sd=0.0):
     """Skin at y = 0.2 cm over fading tissue. The skin absorbs 1 per area, and `echo` per cm of that comes back."""
     depth = np.broadcast_to(0.02 * (np.arange(130) - 9.5), (90, 130))
     oxy, deoxy = haemoglobin_spectra(NM)
     tissue = np.multiply.outer(0.01 * (0.65 * oxy + 0.35 * deoxy), np.exp(-2 * depth))
     images = (depth > 0) * (tissue + np.multiply.outer(SKIN, np.where(depth < 0.02, 1 / 0.02, echo)))
     keys = {"mask": turn(depth > 0), "wavelengths": NM, "specimen": "limb", "pulse_energy": 1.0, "calibrated": False}
-    image = qpat.Measurement(turn(images)[:, None], 0.02, image_losses=qpat.ImageLosses(all_round=False), **keys)
-    return Setup.of(prepare(image, qpat.Settings(), get_backend("cpu"))), turn(images)
+    losses = qpat.ImageLosses(slice_sd, all_round=False)
+    image = qpat.Measurement(turn(images)[:, None], 0.02, image_losses=losses, **keys)
+    return ScanModel.of(prepare(image, qpat.Settings(), get_backend("cpu")))
 
 
-def test_the_echo_that_is_found_is_the_one_that_was_added():
+def test_the_echo_that_is_taken_away_is_the_one_that_was_added():
     found = []
     for reflectivity in (0.0, 0.3):
-        setup, images = limb(reflectivity)
-        echo = find_skin_echo(setup.cells, setup.cells.means(images), setup.knowledge)
-        layers = (abs(setup.cells.depth - 1) < 0.5) & (setup.cells.in_image > 0.9)
-        found.append(np.median(echo.mean[:, layers], axis=1))
+        with priors.changed(offset_under_probe=0.0):
+            model = limb(reflectivity)
+        scan, cells = model.scan, model.scan.cells
+        layers = (abs(cells.depth - 1) < 0.5) & (cells.in_image > 0.9)
+        found.append(scan.unit * np.median((scan.values - model.signal)[:, layers], axis=1))
+        assert model.background.mean == pytest.approx(model.artefacts[SKIN_ECHO].mean)
     assert found[1] == pytest.approx(0.3 * SKIN, rel=0.25) and np.all(abs(found[0]) < 0.01)
 
 
-def test_the_echo_adds_to_the_background_that_is_taken_away():
-    setup = limb()[0]
-    ones = np.ones_like(setup.data.values)
-    assert SkinEcho(2 * ones, ones).added_to(setup.data.haze, setup.cells).mean - setup.data.haze.mean == pytest.approx(
-        2
-    )
+def test_what_is_heard_beside_the_slice_is_the_sum_over_a_beam_that_widens():
+    model = limb(slice_sd=0.7)
+    beliefs, depth, z = model.beliefs, model.scan.cells.depth.clip(0), np.linspace(-6, 6, 2001)[:, None]
+    attenuation = np.sqrt(3 * np.exp(beliefs.log_bulk.mean + beliefs.log_scattering.mean).mean())
+
+    def heard(variance):
+        return np.exp(-(z**2) / (2 * variance) - z**2 / (2 * 0.7**2)).sum(axis=0)
+
+    ratio = heard(beliefs.slice.beam_sd**2 + depth / attenuation) / heard(beliefs.slice.beam_sd**2)
+    assert heard_width_ratio(model.scan, beliefs) == pytest.approx(ratio) and ratio.max() > 1.5
 
 
 @pytest.mark.parametrize("upside_down", [False, True])
@@ -78,11 +87,11 @@ def test_clutter_comes_from_what_is_bright_far_below(upside_down, sideways):
         field = np.flip(field, -1) if upside_down else field
         return np.ascontiguousarray(np.swapaxes(field, -1, -2) if sideways else field)
 
-    cells = limb(turn=turn)[0].cells
+    cells = limb(turn=turn).scan.cells
     fading = np.exp(-cells.depth)[None]
     inside = (cells.depth > 0.2) & (cells.depth < 1.2) & (cells.in_image > 0.9)
     assert brightest_far_below(cells, fading)[0, inside] == pytest.approx(
-        np.exp(-cells.depth[inside] - LIGHT_GONE), rel=0.06
+        np.exp(-cells.depth[inside] - priors.light_gone), rel=0.06
     )
 
 
@@ -118,6 +127,8 @@ def test_a_dim_core_has_its_wider_side_away_from_the_tissue_round_it():
     optics = {"mask": radius < 1, "boundary": "robin"}
     images = [mu * qpat.solve_fluence(mu, 1 / (3 * (mu + 9)), "all", 0.03, **optics) for mu in absorption]
     keys = {"wavelengths": NM, "specimen": "mouse", "calibrated": False, "image_losses": qpat.ImageLosses(slice_sd=0.3)}
-    row = qpat.reconstruct(qpat.Measurement(np.array(images), 0.03, mask=radius < 1, **keys)).table(radius < 0.15)[0]
-    low, found, high = (row[f"oxygen_saturation{end}"] for end in ("_low", "", "_high"))
-    assert low == 0 and high - found < 0.5
+    with priors.changed(neighbour_odds=0.0):  # these images are not mixed
+        result = qpat.reconstruct(qpat.Measurement(np.array(images), 0.03, mask=radius < 1, **keys))
+    sides = result.oxygen_saturation_downward_uncertainty, result.oxygen_saturation_upward_uncertainty
+    downward, upward = (np.median(side[radius < 0.15]) for side in sides)
+    assert result.table(radius < 0.15)[0]["oxygen_saturation_low"] == 0 and downward > 2 * upward

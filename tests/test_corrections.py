@@ -8,10 +8,12 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import prepare
+from qpat_gpu.tissue.unknown_light.artefacts import Artefact
 from qpat_gpu.tissue.unknown_light.maps import corrections as steps
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
-from qpat_gpu.tissue.unknown_light.setup import Setup
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.wavelengths import Lighting
 from tests.support import scan, warned
 
@@ -21,21 +23,24 @@ TRUTH = np.where(VESSEL, [[3.0], [4.5]], 0.2)
 RNG = np.random.default_rng(0)
 
 
-def pixels_of(absorption, noise=0.01, haze=0.0, clutter=0.0, losses=None, **settings):
+def pixels_of(absorption, noise=0.01, haze=0.0, clutter=0.0, losses=None, probe=False, **settings):
     """Under a fluence of 2 everywhere, with a bulk of 0.2 per cm."""
     images = 2 * absorption.reshape(2, 64, 64) + haze + 1e-12
     keys = {"mask": RADIUS < 30, "wavelengths": [760, 850], "labels": 1 * (RADIUS < 6), "image_losses": losses}
     problem = prepare(qpat.Measurement(images[:, None], 0.02, **keys), qpat.Settings(**settings), get_backend("cpu"))
-    setup = Setup.of(problem)
-    data = replace(setup.data, white_noise=np.full(2, noise / setup.cells.pixels_per_cell**0.5))
-    on_cells, each = np.ones_like(data.values), np.ones(2)
-    lighting = Lighting(np.log(2) * on_cells, haze * on_cells, clutter * on_cells, 0 * each, 0.2 * each, 10 * each)
-    return Pixels(problem, setup.cells, images, data, setup.knowledge, lighting)
+    model = ScanModel.of(problem)
+    noises = np.full(2, noise / model.scan.cells.pixels_per_cell**0.5)
+    scan = replace(model.scan, images=images, white_noise=noises, under_probe=probe)
+    on_cells, each = np.ones_like(scan.values), np.ones(2)
+    lighting = Lighting(np.log(2) * on_cells, haze * on_cells, 0 * on_cells, 0 * each, 0.2 * each, 10 * each)
+    return Pixels(
+        problem, model._replace(scan=scan, artefacts={"streaks": Artefact.of(on_cells, scatter=clutter)}), lighting
+    )
 
 
-def test_remove_haze():
+def test_remove_background():
     pixels = pixels_of(TRUTH, haze=0.3)
-    assert steps.remove_haze(pixels.images, pixels)[:, 0] == pytest.approx(2 * TRUTH)
+    assert steps.remove_background(pixels.images, pixels)[:, 0] == pytest.approx(2 * TRUTH)
 
 
 def test_restore_lost_bulk():
@@ -45,10 +50,10 @@ def test_restore_lost_bulk():
 
 
 def test_fill_in_clipped_pixels():
-    pixels = pixels_of(TRUTH * VESSEL, clutter=0.05)
+    pixels = pixels_of(TRUTH * VESSEL, noise=1e-5, clutter=0.05)
     filled = steps.fill_in_clipped_pixels(pixels.images, pixels)[:, 0]
     assert filled[:, FAR] == pytest.approx(0.05) and filled[:, CORE] == pytest.approx(2 * TRUTH[:, CORE], rel=0.01)
-    probes = pixels_of(TRUTH * VESSEL, clutter=0.05, losses=qpat.ImageLosses(all_round=False))
+    probes = pixels_of(TRUTH * VESSEL, clutter=0.05, probe=True)
     assert steps.fill_in_clipped_pixels(probes.images, probes) is probes.images
 
 
@@ -64,11 +69,21 @@ def test_denoise():
 
 
 def test_take_colour_from_edges():
-    pixels = pixels_of(TRUTH + RNG.normal(0, 0.01, TRUTH.shape), losses=qpat.ImageLosses(all_round=False))
+    pixels = pixels_of(TRUTH + RNG.normal(0, 0.01, TRUTH.shape), losses=qpat.ImageLosses(lost_length=0.05))
     grey = np.where(VESSEL, 3.75, TRUTH)
     recoloured = np.median(steps.take_colour_from_edges(grey, pixels)[:, VESSEL], axis=1)
     assert recoloured == pytest.approx([3, 4.5], rel=0.03)
     assert steps.take_colour_from_edges(grey, pixels_of(TRUTH)) is grey
+
+
+def test_restore_organs_colour():
+    """A small organ whose colour is mixed with its neighbours' by just the odds that are assumed."""
+    pixels = pixels_of(TRUTH, losses=qpat.ImageLosses(slice_sd=1 / priors.neighbour_odds))
+    organ, round_it = np.array([[0.6], [0.4]]), np.array([[0.4], [0.6]])
+    mixed = np.where((RADIUS < 9).reshape(-1), (organ + round_it) / 2, round_it)
+    restored = steps.restore_organs_colour(mixed, pixels)
+    assert restored[:, CORE].mean(axis=1) == pytest.approx(organ[:, 0], abs=0.04)
+    assert restored.mean(axis=0) == pytest.approx(0.5) and steps.restore_organs_colour(mixed, pixels_of(TRUTH)) is mixed
 
 
 def test_apply_priors():

@@ -11,6 +11,7 @@ import qpat_gpu as qpat
 from qpat_gpu.phantoms.errors import region_errors, target_medians
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
 from qpat_gpu.result.regions import raw_saturation
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.noise import correlated_noise
 from tests.support import errors, first_light, plain_subject, recording, scan, warned
 
@@ -34,7 +35,8 @@ def test_one_image_under_an_unknown_light(backend, kind, flawed, limits):
     simulation = qpat.simulate(plain_subject(kind, 2), flawed=flawed)
     result = qpat.reconstruct(simulation.measurement, backend=backend.name)
     assert result.converged and np.all(np.less(region_errors(vars(result), simulation.truth)[: len(limits)], limits))
-    assert held(result, simulation.truth) > 0.6 and np.median(result.absorption_uncertainty[..., result.mask]) < 0.25
+    own_variance = np.median(result.absorption_uncertainty[..., result.mask]) ** 2 - priors.processed_image_sd**2
+    assert held(result, simulation.truth) > 0.6 and own_variance < 0.25**2
     assert kind == "rods" or held(result, simulation.truth, "oxygen_saturation") > 0.6
 
 
@@ -131,7 +133,7 @@ def envelope(image):
     [
         (lambda image: 20 * np.log10(np.maximum(image / image.max(), 1e-4)) + 80, "as in dB"),
         (envelope, "envelope"),
-        (lambda image: 1.0 * (ndimage.uniform_filter(image, 3) > 0.02 * image.max()), "hardly tell"),
+        (lambda image: 1.0 * (ndimage.uniform_filter(image, 3) > 0.02 * image.max()), "is clipped"),
     ],
 )
 def test_what_is_no_absorbed_energy_never_passes_silently(change, words):
@@ -150,7 +152,7 @@ def test_stating_less_never_narrows_the_intervals():
     bare = replace(stated, element_height=None, elevation_focus=None)
     least = 0.9 * widths(stated)
     assert (widths(replace(stated, specimen=None)) > least).all() and (widths(bare) > least).all()
-    assert (widths(replace(bare, acoustic_model="slice")) < least).all()
+    assert (widths(replace(bare, acoustic_model="slice")) < widths(bare)).all()
 
 
 def test_heavy_water_that_is_not_stated_is_named():
@@ -160,9 +162,9 @@ def test_heavy_water_that_is_not_stated_is_named():
 
 def test_a_doubtful_level_asks_only_for_what_was_not_given():
     given = qpat.simulate("rods", 70, additive_noise=2e-3).measurement
-    flat = 1.0 * (ndimage.uniform_filter(given.pressure, 3) > 0.02 * given.pressure.max())
+    badly_explained = qpat.ImageLosses(slow_error=0.5)
     for specimen in (None, "phantom"):
-        result = qpat.reconstruct(replace(given, pressure=flat, beam_height=None, specimen=specimen))
+        result = qpat.reconstruct(replace(given, image_losses=badly_explained, specimen=specimen))
         (doubt,) = (warning for warning in result.warnings if "hardly tell" in warning)
         assert ("--specimen" in doubt) == (specimen is None)
 

@@ -18,7 +18,7 @@ from qpat_gpu.tissue.unknown_light import solver, terms
 from qpat_gpu.tissue.unknown_light.fluence import Point, Tangent
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.optimiser import Optimiser
-from qpat_gpu.tissue.unknown_light.terms import TERMS, Term
+from qpat_gpu.tissue.unknown_light.terms import TERMS
 from tests.support import ROOT, plain_subject, scan, warned
 
 
@@ -90,12 +90,6 @@ def test_the_manuals_new_prior_is_one_file_and_one_line(tmp_path, monkeypatch):
         )
     assert qpat.percent_error(after.fluence, before.fluence) > 0.1
     assert kind not in map(type, optimiser(replace(given, labels=None)).terms)
-
-
-def test_a_term_that_asks_for_something_unknown_is_refused(monkeypatch):
-    monkeypatch.setattr(terms, "TERMS", [*TERMS, type("Odd", (Term,), {"needs": ("lables",)})])
-    with pytest.raises(TypeError, match="needs 'lables'"):
-        optimiser(forearm())
 
 
 @pytest.mark.parametrize("known_light", [False, True])

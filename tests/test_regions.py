@@ -11,6 +11,7 @@ import pytest
 import qpat_gpu as qpat
 from qpat_gpu.cli.main import main
 from qpat_gpu.phantoms.errors import region_errors, target_medians
+from qpat_gpu.tissue import priors
 from tests.support import errors, plain_subject, scan
 
 
@@ -111,7 +112,8 @@ def test_a_step_in_one_region_shows_there_and_nowhere_else():
 
 def test_frames_of_signals_share_their_set_up_and_follow_a_change():
     scans = [qpat.simulate(mouse(change), 50, signals=True) for change in (0.0, 0.1)]
-    first, second = qpat.reconstruct_series(simulation.signals for simulation in scans)
+    with priors.changed(neighbour_odds=0.0):  # under diffusion, the simulator's organs run on across the slice
+        first, second = qpat.reconstruct_series(simulation.signals for simulation in scans)
     assert first.speed_of_sound == second.speed_of_sound and np.array_equal(first.mask, second.mask)
     moved = target_medians(second.oxygen_saturation - first.oxygen_saturation, scans[0].truth["targets"])
     assert moved == pytest.approx([0, 0, 0.1, 0, 0, 0], abs=0.015)

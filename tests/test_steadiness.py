@@ -1,16 +1,19 @@
 """What should not move the answer, and what is not blood."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import qpat_gpu as qpat
-from qpat_gpu.blood.spectra import absorption_of
+from qpat_gpu.blood.spectra import absorption_of, haemoglobin_spectra
 from qpat_gpu.inputs.hot_pixels import without_hot_pixels
 from qpat_gpu.phantoms.bodies.mice import ORGANS
 from qpat_gpu.phantoms.errors import target_medians
-from tests.support import plain_subject, scan, warned
+from qpat_gpu.tissue.lost_fading.recognition import lost_fading_of
+from tests.support import plain_subject, recording, scan, warned
 
 
 def ratios(first, second, simulation):
@@ -34,6 +37,80 @@ def test_one_hot_pixel_changes_nothing(kind, where):
     result = qpat.reconstruct(replace(given, pressure=pressure))
     assert ratios(result, qpat.reconstruct(given), simulation) == pytest.approx(1, abs=0.03)
     assert "1 hot pixel(s) were left out." in result.notes
+
+
+@cache
+def formed(kind):
+    return qpat.form_image(recording(kind).signals)
+
+
+def figures(measurement, labels):
+    """Each region's log absorption, the log reach of its interval, and its saturation."""
+    rows = qpat.reconstruct(measurement).table(labels)[::5]
+    found, high, saturation = (
+        [row[key] for row in rows] for key in ("absorption", "absorption_high", "oxygen_saturation")
+    )
+    return np.array([np.log(found), np.log(np.divide(high, found)), saturation])
+
+
+def assert_hardly_moved(before, after):
+    assert np.all(np.median(abs(after - before), axis=1) < [0.12, 0.15, 0.02]), after - before
+
+
+@pytest.mark.parametrize("kind", ["mouse", "forearm"])
+def test_noise_a_blur_an_offset_and_padding_hardly_move_another_programs_image(kind):
+    image, targets = formed(kind), recording(kind).truth["targets"]
+    pressure, peak, border = image.pressure, image.pressure.max(), [(0, 0), (0, 0), (3, 9), (7, 12)]
+
+    def handed_over(pressure, labels=targets):
+        return figures(replace(image, pressure=pressure, mask="auto", image_losses=None, image_method=None), labels)
+
+    before = handed_over(pressure)
+    assert_hardly_moved(
+        before, handed_over(pressure + np.random.default_rng(0).normal(0, 0.002 * peak, pressure.shape))
+    )
+    assert_hardly_moved(before, handed_over(ndimage.gaussian_filter(pressure, (0, 0, 0.4, 0.4))))
+    assert_hardly_moved(before, handed_over(pressure + 0.001 * peak))
+    assert_hardly_moved(before, handed_over(np.pad(pressure, border), np.pad(targets, border[2:])))
+
+
+def test_the_band_that_is_heard_has_no_step():
+    image, targets = formed("forearm"), recording("forearm").truth["targets"]
+    losses = [image.image_losses._replace(lost_length=length) for length in (0.147, 0.153)]
+    assert losses[0].hears_bulk != losses[1].hears_bulk
+    assert_hardly_moved(*(figures(replace(image, image_losses=one), targets) for one in losses))
+
+
+def test_an_image_that_may_have_lost_its_fading_is_read_both_ways():
+    given = replace(scan("mouse", 60).measurement, specimen="mouse", pulse_energy=1.0)
+    slow = ndimage.gaussian_filter(given.pressure, (0, 0, 4, 4))
+    images = [replace(given, pressure=given.pressure - share * slow) for share in np.linspace(0, 1, 201)]
+    probabilities = np.array([lost_fading_of(image).probability for image in images])
+    assert (probabilities[0], probabilities[-1]) == (0, 1) and abs(np.diff(probabilities)).max() < 0.3
+
+    doubtful = abs(probabilities - 0.5).argmin()
+    weighed, kept, lost = (qpat.reconstruct(images[doubtful], fading=word) for word in (None, "kept", "lost"))
+    p, inside = probabilities[doubtful], given.mask
+    assert weighed.absorption == pytest.approx(kept.absorption ** (1 - p) * lost.absorption**p)
+    difference = np.log(lost.absorption[:, inside] / kept.absorption[:, inside])
+    assert np.all(weighed.absorption_uncertainty[:, inside] ** 2 >= np.minimum(p * (1 - p) * difference**2, 4) - 1e-9)
+    mixed = (1 - p) * kept.oxygen_saturation + p * lost.oxygen_saturation
+    assert np.median(abs(weighed.oxygen_saturation - mixed)[inside]) < 0.03
+    assert warned(weighed, "--fading lost") and not warned(kept, "--fading lost")
+
+
+def test_a_wide_tube_that_shades_itself_keeps_its_saturation():
+    nm = np.array([700.0, 730, 760, 800, 850])
+    x, y = 0.03 * (np.indices((81, 81)) - 40)
+    gel, tube, (oxy, deoxy) = np.hypot(x, y) < 1.1, np.hypot(x - 0.5, y) < 0.15, haemoglobin_spectra(nm)
+    images = []
+    for blood, water, scattering in zip(0.2 * oxy + 0.8 * deoxy, absorption_of("water", nm), 8000 / nm):
+        mu = np.where(tube, blood, water)
+        images.append(mu * qpat.solve_fluence(mu, 1 / (3 * (mu + scattering)), "all", 0.03, mask=gel, boundary="robin"))
+    noisy = images + np.random.default_rng(0).normal(0, 1e-3 * np.max(images), np.shape(images))
+    keys = {"wavelengths": nm, "pulse_energy": 1.0, "specimen": "phantom", "calibrated": False}
+    row = qpat.reconstruct(qpat.Measurement(noisy, 0.03, mask=gel, **keys)).table(tube)[0]
+    assert row["raw_oxygen_saturation"] > 0.5 and row["oxygen_saturation"] == pytest.approx(0.2, abs=0.06)
 
 
 def test_a_bright_point_at_every_wavelength_is_no_hot_pixel():

@@ -29,7 +29,8 @@ def test_a_tube_is_a_vessel_along_any_axis_and_a_ball_is_none():
     x, y, z = 0.03 * (np.indices((50, 50, 50)) - 24.5)
     tube, ball = np.hypot(y - 0.3, z) < 0.09, np.sqrt(x**2 + (y + 0.3) ** 2 + z**2) < 0.09
     image = 0.1 + tube + ball
-    found = np.any(find_vessels(Cells(np.ones(image.shape, bool), np.full(3, 0.03), image), image, 1e-3), axis=0)
+    spots = find_vessels(Cells(np.ones(image.shape, bool), np.full(3, 0.03), image), image, 1e-3)
+    found = np.any([spot.inside for spot in spots], axis=0)
     assert (found & tube).sum() > 0.9 * found.sum() > 0
 
 

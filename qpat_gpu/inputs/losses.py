@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from qpat_gpu.errors import InputError
@@ -29,6 +30,14 @@ class ImageLosses(NamedTuple):
     @property
     def hears_bulk(self) -> bool:
         return not 0 < self.lost_length < BULK_LENGTH
+
+    @property
+    def bulk_heard(self) -> float:
+        """`hears_bulk` as a weight, which rises smoothly from 0 at half of BULK_LENGTH to 1 at twice it."""
+        if not self.lost_length:
+            return 1.0
+        way = min(max((math.log2(self.lost_length / BULK_LENGTH) + 1) / 2, 0), 1)
+        return way**2 * (3 - 2 * way)
 
 
 def checked_losses(name: str, value: Any) -> ImageLosses:

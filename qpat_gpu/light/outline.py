@@ -136,12 +136,31 @@ def _enclosed(image: np.ndarray, smooth: np.ndarray, bright: np.ndarray) -> np.n
     return _large_pieces(ndimage.binary_fill_holes(np.where(rim, image > height / 2, mask)))
 
 
-def find_tissue(images: np.ndarray) -> np.ndarray:
-    """The tissue's mask in `images`, of shape (count, *grid): a sample in water, a limb under a probe, or all of it."""
+def field_of_view(image: np.ndarray) -> tuple[slice, ...]:
+    """What is left of an image without the zeros that were padded on.
+
+    Padding begins along a straight, dim line that crosses the image. Where zeros meet a curved or a bright surface,
+    they are water.
+    """
+    shown = image != 0
+    if not shown.any():
+        return (slice(None),) * image.ndim
+    box = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(shown))
+    inner, view = abs(image[box]), []
+
+    def is_padded(border: np.ndarray) -> bool:
+        crosses = all(np.ptp(index) > side / 2 for index, side in zip(np.nonzero(border), border.shape))
+        return bool(crosses and border.mean() < inner.mean())
+
+    for axis, part in enumerate(box):
+        before, after = (is_padded(np.take(inner, end, axis)) for end in (0, -1))
+        view.append(slice(part.start if before else None, part.stop if after else None))
+    return tuple(view)
+
+
+def _tissue_in(image: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
-    images = np.nan_to_num(images.astype(np.float32), posinf=0, neginf=0)
-    image = np.maximum(sum(one / (np.abs(one).max() or 1) for one in images), 0)
     smooth = ndimage.median_filter(image, 3)
     level = np.log(np.maximum(smooth, 1e-3 * smooth.max() + 1e-30))
     threshold = np.exp(_otsu(level))
@@ -160,3 +179,12 @@ def find_tissue(images: np.ndarray) -> np.ndarray:
         if closed
         else _below_skin(image, skin.axis, skin.direction)
     )
+
+
+def find_tissue(images: np.ndarray) -> np.ndarray:
+    """The tissue's mask in `images`, of shape (count, *grid): a sample in water, a limb under a probe, or all of it."""
+    images = np.nan_to_num(images.astype(np.float32), posinf=0, neginf=0)
+    image = np.sum([one / (np.abs(one).max() or 1) for one in images], axis=0)
+    view, mask = field_of_view(image), np.zeros(image.shape, bool)
+    mask[view] = _tissue_in(np.maximum(image[view], 0))
+    return mask

@@ -27,19 +27,22 @@ class BloodMaps(NamedTuple):
 
 
 def _from_solver(blood: BloodMaps, found: SaturationRange) -> BloodMaps:
-    """The solver's own saturation. Its errors are shared by a region's nodes, and may be lopsided."""
-    xp, total = array_module(found.median), blood.amounts["total_haemoglobin"]
+    """With the solver's own saturation, whose errors are shared by a region's nodes, and may be lopsided.
+
+    Under a weight w below 1 it is mixed with the unmixed one, and w (1 − w) times their squared difference is added.
+    """
+    xp, total, weight = array_module(found.median), blood.amounts["total_haemoglobin"], found.weight
     below, above = (found.median - found.low) / SDS_IN_INTERVAL, (found.high - found.median) / SDS_IN_INTERVAL
-    sd = xp.minimum(below, above)
-    blood.amounts.update(oxyhaemoglobin=total * found.median, deoxyhaemoglobin=total * (1 - found.median))
-    blood.saturation.update(
-        oxygen_saturation=found.median,
-        oxygen_saturation_uncertainty=sd,
-        oxygen_saturation_shared_uncertainty=sd,
-        oxygen_saturation_downward_uncertainty=xp.sqrt(below**2 - sd**2),
-        oxygen_saturation_upward_uncertainty=xp.sqrt(above**2 - sd**2),
-    )
-    return blood._replace(shares={"the light's colour on its way": 1.0})
+    sd, difference = xp.minimum(below, above), found.median - blood.saturation.get("oxygen_saturation", 0.0)
+    symmetric = sd**2 + (1 - weight) * difference**2
+    variances = {"": symmetric, "_shared": symmetric, "_downward": below**2 - sd**2, "_upward": above**2 - sd**2}
+    for side, variance in variances.items():
+        name = f"oxygen_saturation{side}_uncertainty"
+        blood.saturation[name] = xp.sqrt(weight * variance + (1 - weight) * blood.saturation.get(name, 0.0) ** 2)
+    blood.saturation["oxygen_saturation"] = saturation = found.median - (1 - weight) * difference
+    blood.amounts.update(oxyhaemoglobin=total * saturation, deoxyhaemoglobin=total * (1 - saturation))
+    shares = {name: (1 - weight) * share for name, share in blood.shares.items()}
+    return blood._replace(shares=shares | {"the light's colour on its way": weight})
 
 
 def _from_neighbours(own: Array, sd: Array, theirs: Array, neighbours: Neighbours) -> tuple[Array, Array]:
@@ -103,9 +106,7 @@ def _unmixed(
     if unmixing.molar_dyes:
         choices["molar_dyes"] = unmixing.molar_dyes
     blood = BloodMaps(amounts, {"oxygen_saturation": saturation}, {}, choices)
-    if estimate.saturation is not None:
-        return _from_solver(blood, estimate.saturation)
-    if estimate.uncertainty is None:
+    if estimate.uncertainty is None or (estimate.saturation is not None and estimate.saturation.weight == 1):
         return blood
 
     blood, variances = _with_uncertainty(blood, unmixing, absorption, estimate.uncertainty, tissue, bool(usual))
@@ -129,4 +130,6 @@ def blood_maps(unmixing: Unmixing, absorption: Array, estimate: Estimate, tissue
     toward_cope = estimate.choices.get("toward_cope")
     unmixing = unmixing.with_tables(unmixing.fit_tables(absorption, tissue) if toward_cope is None else toward_cope)
     blood = _unmixed(unmixing, absorption, estimate, tissue, usual)
+    if estimate.saturation is not None:
+        blood = _from_solver(blood, estimate.saturation)
     return _marked_where_not_blood(blood, unmixing.unexplained(absorption, usual, tissue), estimate.uncertainty)

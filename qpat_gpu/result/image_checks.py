@@ -8,7 +8,7 @@ import numpy as np
 
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.tissue.common.noise import negative_level, roughness
-from qpat_gpu.tissue.lost_fading.recognition import ENVELOPE, form_without_fading
+from qpat_gpu.tissue.lost_fading.recognition import ENVELOPE, lost_fading_of
 
 MOST_NEGATIVE = 0.03  # of the peak
 FEWEST_NODES = 200
@@ -88,6 +88,11 @@ def _largest_shift(images: np.ndarray) -> float:
     return largest
 
 
+def _is_envelope(measurement: Measurement) -> bool:
+    form, probability = lost_fading_of(measurement)
+    return form == ENVELOPE and probability > 1 / 2
+
+
 def image_warnings(measurement: Measurement, allowed_for_lost_fading: bool = False) -> Iterator[str]:
     yield from measurement._provenance.warnings
     images, mask = measurement.images.reshape(-1, *measurement.grid), measurement.geometry.mask
@@ -121,7 +126,7 @@ def image_warnings(measurement: Measurement, allowed_for_lost_fading: bool = Fal
             "The image looks log-compressed, as in dB: its dark parts are far noisier than its bright ones. If so, "
             "these maps are wrong. Give the linear image, which is 10^(dB / 20)."
         )
-    elif not allowed_for_lost_fading and form_without_fading(measurement) == ENVELOPE:
+    elif not allowed_for_lost_fading and _is_envelope(measurement):
         yield (
             "The image looks like the envelope of a band-limited one: edges are bright, and what lies between them is "
             "dark. If so, these maps are wrong. Reconstruct from the signals, or give a model-based image."

@@ -13,8 +13,8 @@ from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.result.order_check import order_warnings
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import is_mostly_blood, region_name, regions_of
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import Problem
-from qpat_gpu.tissue.priors import LASER_JITTER_SD
 
 # Per cm: what soft tissues have in the near infrared, with a margin.
 TISSUE_RANGES = {"reduced scattering": (2.0, 70.0), "absorption": (0.005, 5.0)}
@@ -30,7 +30,8 @@ MOST_NOISE = 0.25  # relative, with the model's error
 INTERVAL = 1.645  # standard deviations, for 90%
 DOUBTFUL_LEVEL, UNKNOWN_LEVEL = 1.8, 10.0  # factors; the second spans all usual specimens
 CONTRADICTION, LEAST_SHARE = 3.0, 0.05
-NOTABLE_JITTER = 1.2 * LASER_JITTER_SD
+NOTABLE_JITTER = 1.2 * priors.laser_jitter_sd
+NOTABLE_DOUBT = 0.05
 MOST_OUTSIDE = 0.1  # of a labelled region
 MOST_NOT_BLOOD = 1 / 3  # of the tissue, which leaves room for the skin and for noise
 
@@ -260,6 +261,15 @@ def _lost_fading(result: Result) -> str:
     )
 
 
+def _doubtful_fading(result: Result) -> Iterator[str]:
+    if (probability := result.choices.get("lost_fading_probability", 0.0)) > NOTABLE_DOUBT:
+        kind = "an envelope" if result.choices["may_have_lost_fading"] == "envelope" else "a signed backprojection"
+        yield (
+            f"The image may be {kind}, which has lost its fading with depth. That reading has {probability:.0%} of the "
+            "weight in the maps, and the intervals span both. Settle it with --fading lost or --fading kept."
+        )
+
+
 def find_notes(result: Result, problem: Problem) -> list[str]:
     notes = [] if "lost_fading" in result.choices else [*_level_notes(result), *_assumptions(result, problem)]
     if (unit := result.length_unit) != "cm":
@@ -276,6 +286,7 @@ def find_warnings(result: Result, problem: Problem) -> list[str]:
         return [_lost_fading(result), *image_warnings(problem.measurement, True), *_not_blood(result), *_labels(result)]
     return [
         *_unconverged(result),
+        *_doubtful_fading(result),
         *image_warnings(problem.measurement, False),
         *(() if problem.dyes.size else order_warnings(problem.measurement)),
         *_not_blood(result),

@@ -117,5 +117,9 @@ def as_checkpoint(stored: dict[str, np.ndarray], problem: Problem) -> Checkpoint
     kind = next(kind for kind in CHECKPOINTS if kind.solver == stored["solver"].item())
     values, upload = json.loads(stored["state"].item()), problem.backend.xp.asarray
     for name in (entry.name for entry in fields(kind) if entry.name not in values):
-        values[name] = upload(stored[name]) if name in stored else list(upload(stored[f"{name}_rows"]))
+        # A field that an earlier release did not have keeps its default.
+        if name in stored:
+            values[name] = upload(stored[name])
+        elif f"{name}_rows" in stored:
+            values[name] = list(upload(stored[f"{name}_rows"]))
     return kind(**values)

@@ -8,5 +8,5 @@ sqh/             the method of Dey, Borzì and Roy
 fixed_point/     Cox's iteration, as a baseline
 common/          what several of them use
 solver.py        what every solver offers; estimate.py is what it returns
-priors.py        what is assumed before the data are seen
+priors.toml      what is assumed before the data are seen
 """

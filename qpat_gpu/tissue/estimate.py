@@ -78,6 +78,8 @@ class Choices(TypedDict, total=False):
     toward_cope: float
     # images that have lost their fading
     lost_fading: str
+    may_have_lost_fading: str
+    lost_fading_probability: float
 
 
 class SaturationRange(NamedTuple):
@@ -86,6 +88,7 @@ class SaturationRange(NamedTuple):
     median: Array
     low: Array  # the ends of a 90% interval
     high: Array
+    weight: float = 1.0  # beside that of unmixing the absorption
 
 
 class Neighbours(NamedTuple):

@@ -4,7 +4,8 @@ The method "auto" has two solvers, since there are two questions. With one image
 scale, the absorption follows once the light is found: that is `unknown_light`. With stated lights the tissue itself is
 searched for, scattering included: that is `known_light`. Several unknown lights, and one known light with an unknown
 scale, begin with the second, and go over to the first if a few uniform regions do not explain the data. An image
-that has lost its fading with depth allows neither, and goes to `lost_fading`.
+that has lost its fading with depth allows neither, and goes to `lost_fading`. Where that is in doubt,
+both readings are weighed.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.fixed_point.solver import FixedPointSolver
 from qpat_gpu.tissue.known_light.checkpoint import KnownLightCheckpoint
 from qpat_gpu.tissue.known_light.solver import KnownLightSolver
-from qpat_gpu.tissue.lost_fading.recognition import form_without_fading
+from qpat_gpu.tissue.lost_fading.recognition import LostFading, lost_fading_of
 from qpat_gpu.tissue.lost_fading.solver import LostFadingSolver
+from qpat_gpu.tissue.lost_fading.weighing import WeighedSolver
 from qpat_gpu.tissue.solver import Checkpoint, Solver
 from qpat_gpu.tissue.sqh.solver import SqhCheckpoint, SqhSolver
 from qpat_gpu.tissue.unknown_light.checkpoint import UnknownLightCheckpoint
@@ -43,9 +45,6 @@ def _light_may_be_fitted(problem: Problem) -> bool:
 
 
 def _default_solver(problem: Problem, checkpoint: Checkpoint | None, earlier: EarlierFrame | None) -> Solver:
-    may_have_lost_fading = problem.settings.fading == "lost" or (problem.lights == 1 and _light_may_be_fitted(problem))
-    if may_have_lost_fading and (form := form_without_fading(problem.measurement, problem.settings.fading)):
-        return LostFadingSolver(problem, form)
     if isinstance(earlier, SettledLight) and _light_may_be_fitted(problem):
         return LaterFrameSolver(problem, earlier)
     if isinstance(checkpoint, UnknownLightCheckpoint):
@@ -67,11 +66,12 @@ def _first_solver(method: str, problem: Problem, checkpoint: Checkpoint | None, 
     return _default_solver(problem, checkpoint, earlier)
 
 
-def run_method(
-    method: str, problem: Problem, checkpoint: Checkpoint | None = None, earlier: EarlierFrame | None = None
-) -> Iterator[Solver]:
-    """Yields the solver at its start and after each step. The last time, it has its `stop`."""
-    solver = _first_solver(method, problem, checkpoint, earlier)
+def _lost_fading(method: str, problem: Problem) -> LostFading:
+    may_have = problem.settings.fading == "lost" or (problem.lights == 1 and _light_may_be_fitted(problem))
+    return lost_fading_of(problem.measurement, problem.settings.fading if method == "auto" and may_have else "kept")
+
+
+def _steps(solver: Solver, problem: Problem) -> Iterator[Solver]:
     while solver.stop is None:
         if isinstance(solver, KnownLightSolver) and solver.regions_have_failed and _light_may_be_fitted(problem):
             solver = UnknownLightSolver(problem, history=solver.state.history)
@@ -81,3 +81,16 @@ def run_method(
             yield solver
             solver.advance()
     yield solver
+
+
+def run_method(
+    method: str, problem: Problem, checkpoint: Checkpoint | None = None, earlier: EarlierFrame | None = None
+) -> Iterator[Solver]:
+    """Yields the solver at its start and after each step. The last time, it has its `stop`."""
+    form, probability = _lost_fading(method, problem)
+    without_fading = LostFadingSolver(problem, form) if probability else None
+    if without_fading and probability == 1:
+        yield without_fading
+        return
+    for solver in _steps(_first_solver(method, problem, checkpoint, earlier), problem):
+        yield solver if without_fading is None else WeighedSolver(solver, without_fading, probability)

@@ -1,4 +1,4 @@
-"""A weight that changes smoothly, for use in place of a threshold."""
+"""Weights that change smoothly, for use in place of a threshold."""
 
 from qpat_gpu.backend import Array
 
@@ -6,3 +6,9 @@ from qpat_gpu.backend import Array
 def soft_step(value: Array, threshold: Array, power: int = 4) -> Array:
     """0 well below the threshold and 1 well above it: r⁴ / (1 + r⁴), with r = value / threshold."""
     return 1 - 1 / (1 + (value / threshold) ** power)
+
+
+def ramp(value: float, start: float, end: float) -> float:
+    """Exactly 0 up to `start` and exactly 1 from `end` on, with 3 t² − 2 t³ between them."""
+    way = min(max((float(value) - start) / (end - start), 0.0), 1.0)
+    return way**2 * (3 - 2 * way)

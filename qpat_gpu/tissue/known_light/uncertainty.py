@@ -13,6 +13,7 @@ import numpy as np
 from qpat_gpu.backend import Array, array_module
 from qpat_gpu.blood.specimens import specimen_named
 from qpat_gpu.solvers.lattice import Stencil
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.assessment import TEST_CONTRAST, visibility
 from qpat_gpu.tissue.common.forward import Prediction, absorption_share, through_scanner
 from qpat_gpu.tissue.common.misfit import Misfit
@@ -22,7 +23,6 @@ from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.common.region_fit import RegionFit
 from qpat_gpu.tissue.estimate import Uncertainty, Variance
 from qpat_gpu.tissue.known_light.newton import NewtonSystem
-from qpat_gpu.tissue.priors import STATED_SCATTERING_SD
 
 SAMPLES, SAMPLE_RTOL, SAMPLE_ITERATIONS = 3, 0.01, 8
 POOLING_WIDTH = 2.0  # nodes
@@ -127,7 +127,7 @@ def common_causes(prediction: Prediction, problem: Problem, model_error: float) 
     anchor_variance = gain_variance = 0.0
     if channel.needs_anchor:
         usual_sd = specimen_named(problem.measurement.specimen).scattering.sd
-        anchor_variance = (usual_sd if problem.stated_bulk.scattering_assumed else STATED_SCATTERING_SD) ** 2
+        anchor_variance = (usual_sd if problem.stated_bulk.scattering_assumed else priors.stated_scattering_sd) ** 2
     if channel.light_modes is not None:
         log_gains = prediction.medium.light[0] * channel.light_modes[0, 0]
         gain_variance = float((log_gains**2).mean()) / channel.model.lights

@@ -23,7 +23,7 @@ from qpat_gpu.tissue.estimate import Choices, Estimate, SaturationRange, Uncerta
 from qpat_gpu.tissue.lost_fading.local_spectra import blurred, local_spectra
 from qpat_gpu.tissue.lost_fading.recognition import ENVELOPE, SIGNED
 from qpat_gpu.tissue.solver import Checkpoint, Solver, Stop, with_step
-from qpat_gpu.tissue.unknown_light.cell_images import absorbed_energy
+from qpat_gpu.tissue.unknown_light.acquisition import absorbed_energy, is_under_probe
 from qpat_gpu.tissue.unknown_light.cells import Cells
 
 SKIN_REACH = 0.15  # cm, to which the skin's own lobes reach under a probe
@@ -68,7 +68,7 @@ class LostFadingSolver(Solver):
 
         cells = Cells(self._mask, self._spacing, abs(self._images).mean(axis=0))
         self._depth = cells.pixel_depth.clip(0)
-        self._under_probe = cells.is_cut or measurement.specimen in ("limb", "breast")
+        self._under_probe = is_under_probe(measurement, cells) or measurement.specimen in ("limb", "breast")
         stated = measurement.wavelengths is not None and problem.in_nanometres
         self._wavelengths = measurement.wavelengths if stated else np.full(len(images), REFERENCE_WAVELENGTH)
         self.state = LostFadingState(stage="done", history=with_step({}, objective=0.0, stage="spectra"))
@@ -105,7 +105,7 @@ class LostFadingSolver(Solver):
         fitted = fitted & self._mask if (fitted & self._mask).any() else self._mask
 
         water = water_optical_depth(measurement)[used]
-        energy_sd = ENERGY_SD if measurement.pulse_energy is None else priors.PULSE_ENERGY_SD
+        energy_sd = ENERGY_SD if measurement.pulse_energy is None else priors.pulse_energy_sd
         skin = None if colours.skin is None else colours.skin[used]
         layer = np.searchsorted((DEPTHS[1:] + DEPTHS[:-1]) / 2, self._depth)
         ends = np.zeros((3, *self._mask.shape))
@@ -161,7 +161,7 @@ class LostFadingSolver(Solver):
 
         spectra = colours.spectra / light
         amount = self._share_of_blood(light.mean(axis=0), visibility)
-        absorption = bulk + priors.WHOLE_BLOOD_ABSORPTION * amount * spectra / (spectra.mean(axis=0) + TINY)
+        absorption = bulk + priors.whole_blood_absorption * amount * spectra / (spectra.mean(axis=0) + TINY)
 
         def on_device(maps: np.ndarray) -> np.ndarray:
             return xp.asarray(np.broadcast_to(maps, absorption.shape).reshape(len(absorption), -1).copy())

@@ -1,9 +1,16 @@
 """The default solver for real scans, in which the light is not known. docs/method.md has the whole method.
 
-1. cells.py, cell_images.py and haze.py put the images on coarse cells, with their noise and their background.
-2. knowledge.py and parameters.py say what is unknown besides the absorption, and how uncertain it is.
-3. fluence.py and model_image.py predict the images. terms/ is the objective, and optimiser.py minimises it.
-4. maps/ divides the image's own pixels by the fitted fluence, and gives the intervals.
+    image = μa × fluence(μa, w) × gain(w) + background(w) + noise,    w ~ N(0, I)
+
+acquisition.py   what was acquired, on the coarse cells of cells.py; water.py is what the water shows
+beliefs.py       what is believed of the tissue; ../priors.toml has every number that is assumed
+artefacts/       the background and the gain, and what of them scatters
+visibility.py    how far each cell can be trusted. model.py holds these four together, and scene.py uploads them
+parameters.py    the weights w
+fluence.py       the light, and model_image.py the image, each with its derivative
+terms/           the objective. optimiser.py minimises it from start.py, and solver.py says when it has settled
+posterior.py     how well w is then known
+maps/            the image's own pixels divided by the fitted light, and their intervals
 
 An "image" is one wavelength under one light. Arrays list them as rows, with the lights counting fastest.
 """

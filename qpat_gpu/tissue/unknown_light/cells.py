@@ -13,14 +13,12 @@ import numpy as np
 from qpat_gpu.backend import Array, array_module
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.light.geometry import Geometry
+from qpat_gpu.light.outline import field_of_view
 from qpat_gpu.solvers.lattice import Lattice
-from qpat_gpu.tissue.priors import SKIN_DEPTH, SUPERFICIAL_DEPTH, TEXTURE_LENGTH
+from qpat_gpu.tissue import priors
 
 CELL_SIZE = 0.045  # about half a transport mean free path
 MOST_CELLS = {2: 6000, 3: 12000}  # by the number of axes; this bounds the time
-# The tissue's texture averages out over thousands of samples, but the priors' own errors do not. Counted in full, they
-# would outweigh the stated scattering and the vessels, and flatten the light. Tuned on simulated trunks.
-MOST_SAMPLES_IN_VOLUME = 250
 FEWEST_CELLS_A_SIDE = 24
 BEYOND_CUT = 0.4  # how far the tissue is continued beyond a cut face: about one decay length of the light
 SPILL_PIXELS = 3  # beyond the mask, whose brightness still belongs to the skin
@@ -47,7 +45,7 @@ def _cut_faces(mask: np.ndarray, brightness: np.ndarray, spacing: np.ndarray) ->
     """(axes, 2): a face is cut if the tissue fills much of it, and it is dimmer than the tissue's true surface."""
     from scipy import ndimage
 
-    skin_pixels = np.ceil(SKIN_DEPTH / spacing).astype(int)
+    skin_pixels = np.ceil(priors.skin_depth / spacing).astype(int)
     skin = mask & ndimage.maximum_filter(~mask, 2 * skin_pixels + 1)
     is_cut = np.zeros((mask.ndim, 2), bool)
     for axis, end in product(range(mask.ndim), (0, -1)):
@@ -84,15 +82,19 @@ class Cells:
         self.mask = mask
         self.pixels = Lattice(mask.shape, tuple(spacing.tolist()))
         self.pixel_axes = [step * np.arange(count) for step, count in zip(spacing, mask.shape)]
-        is_cut = _cut_faces(mask, brightness, spacing)
+        view = field_of_view(np.where(mask & (brightness == 0), TINY, brightness))
+        padding = [(part.start or 0, count - (part.stop or count)) for part, count in zip(view, mask.shape)]
+        self.in_view = np.pad(np.ones(mask[view].shape, bool), padding)
+        """The pixels that are no padding."""
+        is_cut = _cut_faces(mask[view], brightness[view], spacing)
         self.is_cut = bool(is_cut.any())
         self.runs_through = mask.ndim == 3 and int(is_cut.any(axis=1).sum()) == 1 and bool(is_cut.all(axis=1).any())
         """Whether it is a trunk or a limb that crosses a volume, with its surface all round."""
-        self.pixel_depth = _depth_below_surface(mask, is_cut, spacing)
+        self.pixel_depth = np.pad(_depth_below_surface(mask[view], is_cut, spacing), padding, "edge")
 
         margins = self._lay_out(spacing, is_cut)
         self._overlaps = list(map(overlaps, self.pixel_axes, self.axes))
-        self.in_image = self.means(np.ones((1, *mask.shape)))[0]
+        self.in_image = self.means(1.0 * self.in_view[None])[0]
         """The share of each cell that the image covers."""
 
         # Beyond a cut face, the last cell that the image holds is repeated.
@@ -104,19 +106,19 @@ class Cells:
         tissue = tissue_share >= min(0.5, tissue_share.max()) * (1 - 1e-6)
         self.geometry = Geometry(self.lattice, tissue)
         self.tissue = tissue.reshape(-1)
-        depth = self.means(self.pixel_depth[None])[0] / np.maximum(self.in_image, 1e-6)
+        depth = self.means((self.pixel_depth * self.in_view)[None])[0] / np.maximum(self.in_image, 1e-6)
         self.depth = self.lattice.unflatten(depth)[continued].reshape(-1)
 
         nearest = ndimage.distance_transform_edt(~tissue, return_distances=False, return_indices=True)
         self._nearest_tissue = np.ravel_multi_index(tuple(nearest), tissue.shape).reshape(-1)
 
         cell_sizes = np.array(self.lattice.spacing)
-        self.samples_per_cell = float(np.prod(np.minimum(cell_sizes / TEXTURE_LENGTH, 1)))
+        self.samples_per_cell = float(np.prod(np.minimum(cell_sizes / priors.texture_length, 1)))
         if mask.ndim == 3:
-            self.samples_per_cell = min(self.samples_per_cell, MOST_SAMPLES_IN_VOLUME / int(self.tissue.sum()))
+            self.samples_per_cell = min(self.samples_per_cell, priors.most_samples_in_volume / int(self.tissue.sum()))
         """How much of an independent sample of the tissue's texture one cell is."""
         self.pixels_per_cell = float(np.prod(cell_sizes / spacing))
-        mostly_tissue = [[np.take(mask, end, axis).mean() > 0.5 for end in (0, -1)] for axis in range(mask.ndim)]
+        mostly_tissue = [[np.take(mask[view], end, axis).mean() > 0.5 for end in (0, -1)] for axis in range(mask.ndim)]
         self.lit_faces = ~is_cut & mostly_tissue
         """(axes, 2): the faces of the image that are themselves the tissue's surface."""
 
@@ -146,15 +148,13 @@ class Cells:
     @cached_property
     def below_skin(self) -> np.ndarray:
         """The tissue below the skin, or all of it if it is nearly all skin."""
-        below = self.tissue & (self.depth > SKIN_DEPTH)
+        below = self.tissue & (self.depth > priors.skin_depth)
         return below if below.sum() > self.tissue.sum() / 4 else self.tissue
 
     @cached_property
-    def deep(self) -> np.ndarray:
-        """The tissue below skin and fat. In a body that is imaged whole, all that is below the skin."""
-        if self.runs_through or not self.is_cut:
-            return self.below_skin
-        return self.tissue & (self.depth >= min(SUPERFICIAL_DEPTH, self.depth[self.tissue].max() / 2))
+    def gathered_share(self) -> np.ndarray:
+        """(cells,): what `gathered` makes of a background of 1, over the share of each cell that the image covers."""
+        return self.gathered(1.0 * self.in_view[None])[0] / np.maximum(self.in_image, 0.5)
 
     @cached_property
     def positions(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from qpat_gpu.backend import Array
 from qpat_gpu.tissue.solver import Checkpoint
 
 STAGE = "light"
+MODEL_VERSION = 2  # raised whenever the weights change their meaning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,8 +18,9 @@ class UnknownLightCheckpoint(Checkpoint):
     stage: str = STAGE
     steps: int = 0
     """Under the present objective."""
-    blood_spectra: bool = True
-    """False once the sample has proved not to be blood, and that term was dropped."""
+    blood_spectra: float = 1.0
+    """The credibility of that term. It falls once the sample has proved not to be blood."""
+    model_version: int = 1
 
     # The fields of `Point` and of `Transport`, on the cells.
     log_absorption: Array = None

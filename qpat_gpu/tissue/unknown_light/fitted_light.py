@@ -13,15 +13,19 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.assessment import assess
 from qpat_gpu.tissue.common.edges import measure_jumps
 from qpat_gpu.tissue.common.point_spread import estimate_point_spread
+from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.estimate import Choices, Estimate, Uncertainty
+from qpat_gpu.tissue.unknown_light.artefacts.haze import haze_out_of_reach
 from qpat_gpu.tissue.unknown_light.fluence import Point, Transport
 from qpat_gpu.tissue.unknown_light.maps.budget import variance_budget
 from qpat_gpu.tissue.unknown_light.maps.corrections import Corrected, corrected_maps, rough_maps
 from qpat_gpu.tissue.unknown_light.maps.neighbours import neighbours_of
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.posterior import Posterior
-from qpat_gpu.tissue.unknown_light.setup import Setup
-from qpat_gpu.tissue.unknown_light.wavelengths import lighting_of_all
+from qpat_gpu.tissue.unknown_light.scene import Scene
+from qpat_gpu.tissue.unknown_light.terms import priors_on_pixels
+from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit, lighting_of_all
 
 PIXEL_VARIANCE = 1 / 6  # in pixels²: the part of an edge's squared width that the pixels themselves give
 
@@ -40,22 +44,26 @@ class FittedLight:
 
     def __init__(
         self,
-        setup: Setup,
+        problem: Problem,
+        model: ScanModel,
+        scene: Scene,
         point: Point,
         transport: Transport,
         evidence: Evidence | None,
         point_spread: float | None = None,
     ) -> None:
-        self.setup, self.point, self.transport, self.evidence = setup, point, transport, evidence
-        self._known_point_spread = setup.problem.settings.point_spread if point_spread is None else point_spread
+        self.problem, self.model, self.scene = problem, model, scene
+        self.point, self.transport, self.evidence = point, transport, evidence
+        self._known_point_spread = problem.settings.point_spread if point_spread is None else point_spread
 
     @cached_property
     def pixels(self) -> Pixels:
-        setup, problem = self.setup, self.setup.problem
-        lighting = lighting_of_all(setup.scene, self.point, self.transport, setup.fitted, setup.data, setup.knowledge)
-        pixels = Pixels(problem, setup.cells, setup.images, setup.data, setup.knowledge, lighting)
+        problem, model = self.problem, self.model
+        pixels = Pixels(
+            problem, model, lighting_of_all(self.scene, self.point, self.transport, images_to_fit(model), model)
+        )
         pixels.unlogged_jitter = self.evidence.unlogged_jitter if self.evidence else 0.0
-        pixels.priors = [kind.on_pixels for kind in setup.term_inputs.possible_terms()]
+        pixels.priors = priors_on_pixels()
         if self.evidence is not None and self._known_point_spread is not None:
             pixels.point_spread = self._known_point_spread
         elif self.evidence is not None:
@@ -67,16 +75,16 @@ class FittedLight:
         return rough_maps(self.pixels).absorption
 
     def _choices(self) -> Choices:
-        setup, problem, pixels = self.setup, self.setup.problem, self.pixels
-        knowledge, parameters, weights = setup.knowledge, setup.scene.host_parameters, to_host(self.point.weights)
+        scan, problem, pixels = self.model.scan, self.problem, self.pixels
+        beliefs, parameters, weights = self.model.beliefs, self.scene.host_parameters, to_host(self.point.weights)
         bulk, scattering = to_host(pixels.bulk[:, 0]), to_host(pixels.scattering[:, 0])
-        water, fat = knowledge.specimen.water, knowledge.specimen.fat
+        water, fat = beliefs.specimen.water, beliefs.specimen.fat
         water_weight, fat_weight = weights[parameters.water_and_fat.span]
         choices: Choices = {
             "point_spread": pixels.point_spread,
-            "scattering": "tied" if knowledge.scattering_exponent else "held",
+            "scattering": "tied" if beliefs.scattering_exponent else "held",
             "shape": "labels" if problem.settings.shape == "labels" else "nodes",
-            "prior_exponent": [knowledge.scattering_exponent] * len(bulk),
+            "prior_exponent": [beliefs.scattering_exponent] * len(bulk),
             "background_absorption": bulk.tolist(),
             "background_diffusion": (1 / (3 * (bulk + scattering))).tolist(),
             "scale": [channel.nominal_scale for channel in problem.channels],
@@ -96,31 +104,31 @@ class FittedLight:
             "toward_cope": float(parameters.toward_cope.at(weights)[0]),
             "vessels": self.evidence.vessels,
             "first_layer_loss": float(parameters.first_layer_loss.at(weights).mean()),
-            "haze": float(abs(parameters.haze.at(weights)[:, setup.cells.tissue]).mean()),
-            "haze_out_of_reach": setup.data.haze.out_of_reach,
+            "haze": float(abs(parameters.background.at(weights)[:, scan.cells.tissue]).mean()),
+            "haze_out_of_reach": haze_out_of_reach(scan),
             "water": float(np.clip(water.typical + water.sd * water_weight, 0, 1)),
             "fat": float(np.clip(fat.typical + fat.sd * fat_weight, 0, 1)),
         }
 
     def _uncertainty(self, maps: Corrected) -> Uncertainty | None:
-        if self.evidence is None or not self.setup.problem.settings.uncertainty:
+        if self.evidence is None or not self.problem.settings.uncertainty:
             return None
         budget = variance_budget(self.pixels, maps, self.evidence.posterior)
-        bulk_scattering_sd = self.setup.knowledge.log_scattering.modes[0, 0]
-        scattering_sd = float(np.hypot(priors.LOCAL_SCATTERING_SD, bulk_scattering_sd))
+        bulk_scattering_sd = self.model.beliefs.log_scattering.modes[0, 0]
+        scattering_sd = float(np.hypot(priors.local_scattering_sd, bulk_scattering_sd))
         return Uncertainty(budget, self.pixels.xp.full(maps.absorption.shape, scattering_sd))
 
     def estimate(self) -> Estimate:
-        problem, pixels, xp = self.setup.problem, self.pixels, self.pixels.xp
+        problem, pixels, xp = self.problem, self.pixels, self.pixels.xp
         maps = rough_maps(pixels) if self.evidence is None else corrected_maps(pixels)
         diffusion = 1 / (3 * (maps.absorption + pixels.scattering_at(maps.apparent)))
         if bounds := problem.settings.diffusion_bounds:
             diffusion = diffusion.clip(*(bound * problem.centimetres_per_unit for bound in bounds))
 
         # Back from the fit's unit to pressure / Γ.
-        energy_unit = xp.asarray(self.setup.unit * energy_at_tissue(problem.measurement))[:, None, None]
+        energy_unit = xp.asarray(self.model.scan.unit * energy_at_tissue(problem.measurement))[:, None, None]
         absorbed = maps.apparent[:, None] * pixels.light
-        predicted = absorbed * pixels.tissue + pixels.haze - pixels.lost_bulk
+        predicted = absorbed * pixels.tissue + pixels.background - pixels.lost_bulk
         light = energy_unit * pixels.light / pixels.streaming_at(maps.apparent)[:, None]
         residual, visibility = assess(
             problem, light, energy_unit * predicted, energy_unit * absorbed, energy_unit * pixels.noise
@@ -129,11 +137,11 @@ class FittedLight:
         return Estimate(
             absorption=maps.absorption,
             diffusion=diffusion,
-            fluence=light / (scales * problem.centimetres_per_unit),
+            fluence=light / (pixels.gain * scales * problem.centimetres_per_unit),
             residual=residual,
             visibility=visibility,
             choices=self._choices(),
             uncertainty=self._uncertainty(maps),
             neighbours=None if self.evidence is None else neighbours_of(maps.absorption, pixels),
-            skin=None if self.evidence is None else pixels.depth < priors.SKIN_DEPTH,
+            skin=None if self.evidence is None else pixels.depth < priors.skin_depth,
         )

@@ -18,8 +18,8 @@ from typing import NamedTuple
 from qpat_gpu.backend import Array
 from qpat_gpu.solvers.lattice import Stencil
 from qpat_gpu.solvers.linear import LinearSolver
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
-from qpat_gpu.tissue.priors import STREAMING_LOSS, STRONG_ABSORPTION
 from qpat_gpu.tissue.unknown_light.cells import CELL_SIZE, Cells
 from qpat_gpu.tissue.unknown_light.scene import Scene
 
@@ -46,7 +46,7 @@ class Transport(NamedTuple):
 
 def streaming_factor(absorption: Array, scattering: Array) -> Array:
     """Diffusion's fluence inside a strong absorber over photon transport's: 1 + 0.15 sqrt(μa / (μa + μs′))."""
-    return 1 + STREAMING_LOSS * (absorption / (absorption + scattering)) ** 0.5
+    return 1 + priors.streaming_loss * (absorption / (absorption + scattering)) ** 0.5
 
 
 def shading_factor(absorption: Array, scattering: Array, cells: Cells) -> Array:
@@ -57,12 +57,12 @@ def shading_factor(absorption: Array, scattering: Array, cells: Cells) -> Array:
     `streaming_factor` was tuned on cells of the usual size, and so holds their share of this.
     """
     blur_variance = max(max(cells.lattice.spacing) ** 2 - CELL_SIZE**2, 0) / 2
-    return 1 + blur_variance / 2 * 3 * scattering * absorption.clip(None, STRONG_ABSORPTION)
+    return 1 + blur_variance / 2 * 3 * scattering * absorption.clip(None, priors.strong_absorption)
 
 
 def opacity(scene: Scene, log_absorption: Array) -> Array:
     """(cells,): near 1 in an absorber below the skin that takes all the light that reaches it, and else near 0."""
-    return soft_step(scene.xp.exp(log_absorption.mean(axis=0)) * scene.below_skin, STRONG_ABSORPTION)
+    return soft_step(scene.xp.exp(log_absorption.mean(axis=0)) * scene.below_skin, priors.opaque_absorption)
 
 
 def energy_share_at(scene: Scene, log_absorption: Array) -> Array:
@@ -85,18 +85,18 @@ def transport_at(scene: Scene, point: Point) -> Transport:
     The beam widens as it diffuses, and its middle then loses less. a is the mean of ∫ d dt over the light's paths to a
     cell, which is v / u, where v solves the diffusion equation with the source d u.
     """
-    xp, parameters, knowledge = scene.xp, scene.parameters, scene.knowledge
+    xp, parameters, beliefs = scene.xp, scene.parameters, scene.beliefs
     absorption = xp.exp(point.log_absorption)
     scattering = xp.exp(parameters.log_scattering.at(point.weights))[:, None]
     bulk = xp.exp(parameters.log_bulk.at(point.weights))[:, None]
 
-    relative_scattering = (absorption / bulk) ** knowledge.scattering_exponent
+    relative_scattering = (absorption / bulk) ** beliefs.scattering_exponent
     diffusion = 1 / (relative_scattering + scene.below_skin * absorption / scattering)
     extrapolation_length = scene.robin_factor / (3 * scattering)
     surface_conductance = scene.surface_area / (extrapolation_length + scene.surface_depth)
-    beam_sd = knowledge.slice.beam_sd
+    beam_sd = beliefs.slice.beam_sd
     if beam_sd is None:
-        return Transport(diffusion, diffusion * knowledge.slice.loss, surface_conductance)
+        return Transport(diffusion, diffusion * beliefs.slice.loss, surface_conductance)
 
     fluence = xp.exp(point.log_fluence.mean(axis=0)) * scene.tissue
     mean_diffusion = diffusion.mean(axis=0)
@@ -107,14 +107,14 @@ def transport_at(scene: Scene, point: Point) -> Transport:
 
 
 class _Coefficients(NamedTuple):
-    per_absorption: Array  # 3 μs′, with the factors for the skin and for a thick slice
+    per_absorption: Array  # 3 μs′, with the factors for the skin and for the organs
     slice_loss: Array
     source: Array  # (images, surface cells)
 
 
 def _coefficients(scene: Scene, transport: Transport, weights: Array) -> _Coefficients:
     xp, parameters = scene.xp, scene.parameters
-    everywhere = parameters.log_scattering.at(weights) + parameters.log_fading.at(weights)
+    everywhere = parameters.log_scattering.at(weights) + parameters.log_organ_scattering.at(weights)
     in_skin = parameters.log_skin_share.at(weights)[:, None] * scene.skin
     slice_loss = transport.slice_loss * xp.exp(parameters.log_slice_loss.at(weights))[:, None]
     return _Coefficients(
@@ -201,7 +201,7 @@ class Tangent:
             sources[light.span, scene.surface] += light.modes[:, image] * self._coefficients.source[image]
             scaled_sinks = (
                 (parameters.log_scattering, absorbed),
-                (parameters.log_fading, absorbed),
+                (parameters.log_organ_scattering, absorbed),
                 (parameters.log_skin_share, absorbed * scene.skin),
                 (parameters.log_slice_loss, self._coefficients.slice_loss[image] * self._fluence[image]),
             )

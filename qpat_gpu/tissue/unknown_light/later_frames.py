@@ -1,6 +1,6 @@
 """A later frame of a series, under the light that an earlier one has settled.
 
-Only the tissue changes, so one linear solve gives the new fluence. The constants were tuned on simulated series.
+Only the tissue changes, so one linear solve gives the new fluence.
 """
 
 from __future__ import annotations
@@ -12,23 +12,19 @@ import numpy as np
 
 from qpat_gpu.backend import to_host
 from qpat_gpu.inputs.validation import TINY
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.estimate import Estimate
-from qpat_gpu.tissue.priors import EDGE_COLOUR_SD, LASER_JITTER_SD
 from qpat_gpu.tissue.solver import Solver, Stop, with_step
-from qpat_gpu.tissue.unknown_light.cell_images import (
-    CellImages,
-    absorbed_energy,
-    average_on_cells,
-    with_colour_of_depth,
-)
-from qpat_gpu.tissue.unknown_light.cells import Cells
+from qpat_gpu.tissue.unknown_light.acquisition import Acquisition, acquire
+from qpat_gpu.tissue.unknown_light.beliefs import gather_beliefs
 from qpat_gpu.tissue.unknown_light.checkpoint import STAGE, UnknownLightCheckpoint
 from qpat_gpu.tissue.unknown_light.fitted_light import Evidence, FittedLight
 from qpat_gpu.tissue.unknown_light.fluence import Point, Transport, energy_share_at, solve_point
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.setup import Setup
+from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit
 
 LEAST_RATIO = 1 / 16  # of a cell's brightness to that in the earlier frame
 LARGEST_LOG_FLUENCE_CHANGE = 1.6
@@ -38,9 +34,7 @@ ENERGY_SHARES = (1.0, 3 / 4, 1 / 2)  # tried in turn, if the old light cannot gi
 class SettledLight(NamedTuple):
     """What a finished fit leaves for later frames. On the host."""
 
-    cells: Cells
-    data: CellImages
-    unit: float
+    model: ScanModel
     point: Point
     transport: Transport
     evidence: Evidence
@@ -51,44 +45,52 @@ class SettledLight(NamedTuple):
         if light.evidence is None:
             return None
         point, transport = Point(*map(to_host, light.point)), Transport(*map(to_host, light.transport))
-        setup = light.setup
-        return cls(setup.cells, setup.data, setup.unit, point, transport, light.evidence, light.pixels.point_spread)
+        without_pixels = replace(light.model.scan, images=light.model.scan.images[:, :0].copy())
+        model = light.model._replace(scan=without_pixels)
+        return cls(model, point, transport, light.evidence, light.pixels.point_spread)
 
 
-def _laser_drift(settled: SettledLight, values: np.ndarray, has_data: np.ndarray) -> float:
-    """How much brighter the tissue just below the surface is than in the earlier frame."""
-    cells, earlier = settled.cells, settled.data
-    shallow = earlier.visible & has_data.all(axis=0) & (cells.depth <= np.median(cells.depth[cells.tissue]) / 2)
+def _brightening(earlier: ScanModel, scan: Acquisition) -> float:
+    """How much brighter the tissue just below the surface is than in the earlier frame, each in its own unit."""
+    cells = scan.cells
+    shallow = earlier.visibility.visible & scan.has_data.all(axis=0)
+    shallow &= cells.depth <= np.median(cells.depth[cells.tissue]) / 2
     if not shallow.any():
         return 1.0
-    drift = float(np.median(values[:, shallow].mean(axis=0) / earlier.values[:, shallow].mean(axis=0)))
-    return drift if drift > 0 else 1.0
+    ratio = float(np.median(scan.values[:, shallow].mean(axis=0) / earlier.scan.values[:, shallow].mean(axis=0)))
+    return ratio if ratio > 0 else 1.0
 
 
-def _setup_under(settled: SettledLight, problem: Problem) -> Setup:
-    """This frame's values, with the earlier frame's cells, noise and haze."""
-    images = absorbed_energy(problem.measurement) / settled.unit
-    values, has_data, _ = average_on_cells(settled.cells, images)
-    drift = 1.0 if problem.measurement.pulse_energy is not None else _laser_drift(settled, values, has_data)
-    data = replace(settled.data, values=np.where(has_data, values / drift, settled.data.values))
-    data = with_colour_of_depth(settled.cells, data)
-    return Setup(problem, settled.cells, images / drift, settled.unit * drift, data)
+def _model_under(earlier: ScanModel, problem: Problem) -> ScanModel:
+    """This frame's values, with the earlier frame's cells, noise and artefacts. If the pulses' energies are not
+    logged, a change of all the shallow tissue's brightness is the laser's."""
+    scan = acquire(problem.measurement, problem.settings, earlier.scan.cells)
+    factor = scan.unit / earlier.scan.unit if scan.energies_stated else 1 / _brightening(earlier, scan)
+    scan = replace(
+        scan,
+        unit=scan.unit / factor,
+        images=factor * scan.images,
+        values=np.where(scan.has_data, factor * scan.values, earlier.scan.values),
+        has_data=earlier.scan.has_data,
+        white_noise=earlier.scan.white_noise,
+    )
+    return earlier._replace(scan=scan, beliefs=gather_beliefs(problem, scan))
 
 
-def _unlogged_jitter(settled: SettledLight, setup: Setup) -> float:
+def _unlogged_jitter(earlier: ScanModel, scan: Acquisition) -> float:
     """The SD of the pulses' energies, if they are not stated. A change of colour in all the tissue may be theirs."""
-    visible = settled.data.visible
-    if setup.knowledge.energies_stated or not visible.any():
+    visible = earlier.visibility.visible
+    if scan.energies_stated or not visible.any():
         return 0.0
-    change = np.median(setup.data.values[:, visible] / settled.data.values[:, visible], axis=1)
-    return float(np.hypot(LASER_JITTER_SD, np.ptp(change) * 2 / 3))
+    change = np.median(scan.values[:, visible] / earlier.scan.values[:, visible], axis=1)
+    return float(np.hypot(priors.laser_jitter_sd, np.ptp(change) * 2 / 3))
 
 
 def _follow_tissue(scene: Scene, earlier: Point, transport: Transport) -> Point:
     """Visible cells absorb what the new images show. Dark ones change as the deep visible ones do on average."""
     xp, image = scene.xp, ModelImage(scene, earlier)
-    log_change = xp.log(xp.maximum((scene.values - image.haze) / image.absorbed, LEAST_RATIO))
-    weights = scene.visible * scene.deep / (scene.brightness_variance + EDGE_COLOUR_SD**2)
+    log_change = xp.log(xp.maximum((scene.values - image.background) / image.absorbed, LEAST_RATIO))
+    weights = scene.visible * scene.deep / (scene.brightness_variance + priors.edge_colour_sd**2)
     mean_change = (log_change @ weights / (weights.sum() + TINY))[:, None]
     log_absorption = earlier.log_absorption + xp.where(scene.visible, log_change, mean_change)
 
@@ -107,12 +109,13 @@ class LaterFrameSolver(Solver):
     """It is finished from the start."""
 
     def __init__(self, problem: Problem, settled: SettledLight) -> None:
-        setup, upload = _setup_under(settled, problem), problem.backend.xp.asarray
+        model, upload = _model_under(settled.model, problem), problem.backend.xp.asarray
+        scene = Scene(model.of_images(images_to_fit(model)), problem)
         transport = Transport(*map(upload, settled.transport))
-        point = _follow_tissue(setup.scene, Point(*map(upload, settled.point)), transport)
+        point = _follow_tissue(scene, Point(*map(upload, settled.point)), transport)
         self._settled = settled
-        evidence = settled.evidence._replace(unlogged_jitter=_unlogged_jitter(settled, setup))
-        self._light = FittedLight(setup, point, transport, evidence, settled.point_spread)
+        evidence = settled.evidence._replace(unlogged_jitter=_unlogged_jitter(settled.model, model.scan))
+        self._light = FittedLight(problem, model, scene, point, transport, evidence, settled.point_spread)
         self.state = UnknownLightCheckpoint(history=with_step({}, objective=0.0, stage=STAGE, inner_iterations=0))
         self.advance()
 

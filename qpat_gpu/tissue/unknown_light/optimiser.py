@@ -25,7 +25,7 @@ from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, brightness_and_colour
 
 # Tuned for speed on simulated scans.
-INNER_RTOL, INNER_STEPS = 0.1, 8
+INNER_RTOL, INNER_STEPS = 0.05, 12
 LONGEST_STEP = 0.8  # in any log fluence
 HALVINGS = 6
 
@@ -45,8 +45,11 @@ class Descent(NamedTuple):
     predicted_fall: float  # under the whole step
 
 
-def root_mean_square_below_skin(scene: Scene, change: Array) -> float:
-    return float((change**2 * scene.below_skin).sum() / (scene.images * scene.below_skin.sum())) ** 0.5
+def size_of_change(scene: Scene, before: Point, after: Point) -> float:
+    """The root mean square change of log absorption below the skin, with each cell weighted by the energy that it
+    absorbs. Else a vessel that is still moving would be lost among the many cells of the bulk."""
+    weights = scene.xp.exp(after.log_absorption + after.log_fluence) * scene.below_skin
+    return float(((after.log_absorption - before.log_absorption) ** 2 * weights).sum() / weights.sum()) ** 0.5
 
 
 class _NormalEquations:
@@ -168,7 +171,7 @@ class Optimiser:
         weight_step = length * change.weights
         reweighted = ModelImage(self.scene, self.point._replace(weights=self.point.weights + weight_step))
         predicted_image = image.values + length * image.change(change)
-        wanted_energy = xp.maximum(predicted_image - reweighted.haze, image.absorbed / 4)
+        wanted_energy = xp.maximum(predicted_image - reweighted.background, image.absorbed / 4)
 
         exact = xp.log(wanted_energy / reweighted.absorbed + TINY) - (1 - energy_share) * length * change.log_fluence
         linear = (length * cell_step).clip(-2 * LONGEST_STEP, 2 * LONGEST_STEP)

@@ -16,16 +16,15 @@ from qpat_gpu.blood.spectra import TOWARD_COPE_SD, USUAL_TOWARD_COPE
 from qpat_gpu.blood.water import WATER_PATH_SD
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.smooth_modes import smooth_modes
-from qpat_gpu.tissue.unknown_light.cell_images import CellImages
-from qpat_gpu.tissue.unknown_light.cells import Cells
-from qpat_gpu.tissue.unknown_light.knowledge import Gaussian, Knowledge
+from qpat_gpu.tissue.unknown_light.acquisition import Acquisition
+from qpat_gpu.tissue.unknown_light.beliefs import Gaussian
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 
 UNKNOWN_SCALE_SD = 30.0  # of a logarithm that may be anything
 # Tuned on simulated scans: more modes changed nothing but the time.
 SURFACE_MODES = {2: 18, 3: 28}  # of the light, by the number of axes; a face of the image has a third as many
 SMALLEST_MODE = 0.004
 COLOURED_FACE_MODES = 3
-GAIN_MODES = 6
 
 
 class Parameter(NamedTuple):
@@ -55,12 +54,12 @@ class Parameters(NamedTuple):
     """Those before `water_and_fat` can change the fluence."""
 
     log_light: Parameter  # (images, surface cells): what enters
-    haze: Parameter  # (images, cells)
-    log_gain: Parameter  # (images, cells): the scanner's, from place to place
+    background: Parameter  # (images, cells): the artefacts that add to the image
+    log_gain: Parameter  # (images, cells): and those that multiply it
     log_skin_share: Parameter  # (images,): of what the skin absorbs, that it takes from the diffuse light
     first_layer_loss: Parameter  # (images,)
     log_slice_loss: Parameter  # (images,): a factor on B²
-    log_fading: Parameter  # (images,): a factor on the light that tissue takes, for a thick slice
+    log_organ_scattering: Parameter  # (images,): of the tissue in which the light fades, over the bulk's
     log_scattering: Parameter  # (images,)
     log_bulk: Parameter  # (images,): the absorption of the commonest tissue, and of tissue too dark to see
     water_and_fat: Parameter  # (images,): what they absorb
@@ -72,12 +71,12 @@ class Parameters(NamedTuple):
         return self[-1].span.stop
 
 
-def _surface_modes(cells: Cells, surface: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _surface_modes(scan: Acquisition, surface: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(modes, surface cells) of the log light, and those in which the wavelengths may differ.
 
     Light does not vary smoothly round a corner, so each lit face of the image has modes of its own.
     """
-    lattice = cells.lattice
+    cells, lattice = scan.cells, scan.cells.lattice
     index = np.unravel_index(surface, lattice.shape)
     face_number = np.zeros(len(surface), int)  # 0 is the tissue's own surface
     for axis, end in np.argwhere(cells.lit_faces):
@@ -87,15 +86,15 @@ def _surface_modes(cells: Cells, surface: np.ndarray) -> tuple[np.ndarray, np.nd
     all_modes, coloured_modes = [], [np.zeros((0, len(surface)))]
     for number in np.unique(face_number):
         on_face = face_number == number
-        on_skin = priors.SURFACE_LIGHT_SD if cells.is_cut else priors.RING_LIGHT_SD
-        sds = priors.BORDER_LIGHT_SD if number else on_skin
+        on_skin = zip(priors.light_lengths, priors.probe_light_sd if scan.under_probe else priors.ring_light_sd)
+        sds = dict(zip(priors.border_lengths, priors.border_light_sd) if number else on_skin)
         count = SURFACE_MODES[lattice.ndim] // (3 if number else 1)
         own = smooth_modes(cells.positions[surface[on_face]], sds, count, SMALLEST_MODE)
         modes = np.zeros((len(own), len(surface)))
         modes[:, on_face] = own
         all_modes.append(modes)
         if number:
-            coloured_modes.append(priors.BORDER_COLOUR_SHARE * modes[:COLOURED_FACE_MODES])
+            coloured_modes.append(priors.border_colour_share * modes[:COLOURED_FACE_MODES])
     return np.vstack(all_modes), np.vstack(coloured_modes)
 
 
@@ -104,56 +103,45 @@ def _for_each_group(groups: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.einsum("gi,mp->gmip", groups, modes).reshape(-1, groups.shape[1], modes.shape[1])
 
 
-def _log_light(cells: Cells, surface: np.ndarray, knowledge: Knowledge) -> Gaussian:
+def _log_light(scan: Acquisition, surface: np.ndarray) -> Gaussian:
     """Each light has a strength and a smooth shape that its wavelengths share. Each image has its own energy."""
-    shapes, coloured_shapes = _surface_modes(cells, surface)
+    shapes, coloured_shapes = _surface_modes(scan, surface)
     even = np.ones((1, len(surface)))
-    each_light = 1.0 * (np.unique(knowledge.light_numbers)[:, None] == knowledge.light_numbers)
-    each_image = np.eye(len(knowledge.wavelengths))
+    each_light = 1.0 * (np.unique(scan.light_numbers)[:, None] == scan.light_numbers)
+    each_image = np.eye(len(scan.wavelengths))
 
     modes = [_for_each_group(each_light, UNKNOWN_SCALE_SD * even), _for_each_group(each_light, shapes)]
     if len(each_image) > len(each_light):
-        energy_sd = priors.PULSE_ENERGY_SD if knowledge.energies_stated else UNKNOWN_SCALE_SD
+        energy_sd = priors.pulse_energy_sd if scan.energies_stated else UNKNOWN_SCALE_SD
         modes += [_for_each_group(each_image, energy_sd * even), _for_each_group(each_image, coloured_shapes)]
-    if np.ptp(knowledge.water_depth):
-        modes.append(_for_each_group(WATER_PATH_SD * knowledge.water_depth[None], even))
-    return Gaussian(knowledge.log_light[:, surface], np.concatenate(modes))
+    if np.ptp(scan.water_depth):
+        modes.append(_for_each_group(WATER_PATH_SD * scan.water_depth[None], even))
+    return Gaussian(scan.log_light[:, surface], np.concatenate(modes))
 
 
-def _haze(data: CellImages) -> Gaussian:
-    haze = data.haze
-    own_modes = np.einsum("gi,mic->gmic", np.eye(len(haze.mean)), haze.own_modes).reshape(-1, *haze.mean.shape)
-    return Gaussian(haze.mean, np.concatenate([haze.shared_modes, own_modes]))
-
-
-def _log_gain(cells: Cells, data: CellImages) -> Gaussian:
-    """The image's slow error as a share of it: smooth modes, and one that grows over the first cm of depth."""
-    modes = np.zeros((0, cells.lattice.size))
-    if data.losses.slow_error:
-        smooth = smooth_modes(cells.positions, {2 * priors.HAZE_LENGTH_SHARE * cells.width: 0.5}, GAIN_MODES)
-        modes = data.losses.slow_error * np.vstack([smooth, 2 * np.tanh(cells.depth.clip(0))])
-    return Gaussian(np.zeros_like(data.values), _for_each_group(np.ones((1, len(data.values))), modes))
-
-
-def build_parameters(cells: Cells, surface: np.ndarray, knowledge: Knowledge, data: CellImages) -> Parameters:
+def build_parameters(model: ScanModel, surface: np.ndarray) -> Parameters:
     """On the host. `surface` lists the cells through which light enters."""
+    scan, beliefs = model.scan, model.beliefs
 
     def shared_by_all_images(mean: float, sd: float) -> Gaussian:
-        return Gaussian(np.full(len(data.values), mean), np.full((1, len(data.values)), sd))
+        return Gaussian(np.full(len(scan.values), mean), np.full((1, len(scan.values)), sd))
 
-    skin_share = priors.SKIN_LOG_SHARE + (0 if data.losses.hears_bulk else priors.SKIN_LOG_SHARE_IN_HIGH_BAND)
+    skin_share = priors.skin_log_share + (1 - scan.losses.bulk_heard) * priors.skin_log_share_in_high_band
+    # A slice that explains its signals badly has heard much from beside it, and says little by its fading.
+    fading_sd = priors.organ_scattering_sd * beliefs.specimen.may_live
+    fading_sd += priors.fading_sd_per_unexplained * scan.losses.slow_error**2 * (scan.cells.lattice.ndim == 2)
     distributions = {
-        "log_light": _log_light(cells, surface, knowledge),
-        "haze": _haze(data),
-        "log_gain": _log_gain(cells, data),
-        "log_skin_share": shared_by_all_images(skin_share, priors.SKIN_LOG_SHARE_SD),
-        "first_layer_loss": shared_by_all_images(priors.FIRST_LAYER_LOSS, priors.FIRST_LAYER_LOSS_SD),
-        "log_slice_loss": shared_by_all_images(0.0, knowledge.slice.loss_sd),
-        "log_fading": shared_by_all_images(knowledge.slice.log_fading, knowledge.slice.log_fading_sd),
-        "log_scattering": knowledge.log_scattering,
-        "log_bulk": knowledge.log_bulk,
-        "water_and_fat": knowledge.water_and_fat,
-        "log_haemoglobin": shared_by_all_images(0.0, priors.HAEMOGLOBIN_SD),
+        "log_light": _log_light(scan, surface),
+        "background": model.background,
+        "log_gain": model.log_gain,
+        "log_skin_share": shared_by_all_images(skin_share, priors.skin_log_share_sd),
+        "first_layer_loss": shared_by_all_images(priors.first_layer_loss, priors.first_layer_loss_sd),
+        "log_slice_loss": shared_by_all_images(0.0, beliefs.slice.loss_sd),
+        "log_organ_scattering": shared_by_all_images(0.0, fading_sd),
+        "log_scattering": beliefs.log_scattering,
+        "log_bulk": beliefs.log_bulk,
+        "water_and_fat": beliefs.water_and_fat,
+        "log_haemoglobin": shared_by_all_images(0.0, priors.haemoglobin_sd),
         "toward_cope": shared_by_all_images(USUAL_TOWARD_COPE, TOWARD_COPE_SD),
     }
     parameters, start = {}, 0

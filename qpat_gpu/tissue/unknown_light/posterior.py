@@ -13,10 +13,10 @@ import numpy as np
 from qpat_gpu.backend import to_host
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, built_in_spectrum
 from qpat_gpu.inputs.validation import TINY
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.optimiser import Optimiser
 from qpat_gpu.tissue.unknown_light.terms import Term
 
-MOST_WIDENING = 4.0  # of the variances, where the kinds of evidence disagree; chosen
 LEAST_SHARE = 0.01  # keeps evidence that says nothing from seeming to disagree
 
 
@@ -51,7 +51,7 @@ def laplace_posterior(optimiser: Optimiser) -> Posterior:
     hessians, gradients = to_host(optimiser.curvature.hessians), to_host(optimiser.curvature.gradients)
     absorption_changes = optimiser.curvature.changes.log_absorption
     brightness_changes = absorption_changes.mean(axis=1)
-    colour_changes = xp.asarray(_saturation_colour(scene.knowledge.wavelengths)) @ absorption_changes
+    colour_changes = xp.asarray(_saturation_colour(scene.scan.wavelengths)) @ absorption_changes
 
     counted = scene.below_skin * (scene.visible + 1e-6)
     level_gradient = to_host(brightness_changes @ counted / counted.sum())
@@ -68,7 +68,7 @@ def laplace_posterior(optimiser: Optimiser) -> Posterior:
         excess_slope = slopes[kinds == kind].sum() - shares[kind] * slopes.sum()
         chi_square += excess_slope**2 / ((shares[kind] + LEAST_SHARE) * level_variance)
     disagreement = float(np.sqrt(chi_square / 2))
-    widening = float(np.clip(disagreement, 1, MOST_WIDENING))
+    widening = float(np.clip(disagreement, 1, priors.most_widening))
 
     root = xp.asarray(covariance_root)
     variances = xp.stack([((root @ changes) ** 2).sum(axis=0) for changes in (brightness_changes, colour_changes)])

@@ -1,4 +1,4 @@
-"""All that stays fixed during the fit. Its arrays are on the device; `cells`, `data` and `knowledge` are not."""
+"""All that stays fixed during the fit. Its own arrays are on the device; `scan`, `beliefs` and the like are not."""
 
 from __future__ import annotations
 
@@ -6,65 +6,58 @@ from copy import copy
 
 import numpy as np
 
-from qpat_gpu.backend import Array, Backend, array_module
-from qpat_gpu.light.model import Optics
+from qpat_gpu.backend import Array, array_module
 from qpat_gpu.light.reflection import effective_reflection
 from qpat_gpu.tissue import priors
-from qpat_gpu.tissue.unknown_light.cell_images import CellImages
-from qpat_gpu.tissue.unknown_light.cells import Cells
-from qpat_gpu.tissue.unknown_light.knowledge import Knowledge
+from qpat_gpu.tissue.common.problem import Problem
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.parameters import Parameter, Parameters, build_parameters
 
 
 def first_layer_profile(depth: Array, scattering: Array) -> Array:
     """exp(−2.5 μs′ z) as (images, places): 1 at the surface, and gone after a mean free path or two."""
     free_paths = scattering[:, None] * depth.clip(0, None)
-    return array_module(depth).exp(-priors.FIRST_LAYER_DECAY * free_paths)
+    return array_module(depth).exp(-priors.first_layer_decay * free_paths)
 
 
 class Scene:
-    def __init__(self, cells: Cells, data: CellImages, knowledge: Knowledge, optics: Optics, backend: Backend) -> None:
-        self.cells, self.knowledge = cells, knowledge
-        self.backend, self.xp, self.linear_solver = backend, backend.xp, optics.solver
-        upload, lattice, geometry = backend.xp.asarray, cells.lattice, cells.geometry
+    def __init__(self, model: ScanModel, problem: Problem) -> None:
+        self.cells = cells = model.scan.cells
+        self.backend, self.xp, self.linear_solver = problem.backend, problem.backend.xp, problem.settings.solver
+        upload, lattice, geometry, optics = self.xp.asarray, cells.lattice, cells.geometry, problem.measurement.optics
 
         # Masks of the cells, as 0 and 1.
         self.tissue = upload(1.0 * cells.tissue)
-        self.skin = upload(1.0 * (cells.tissue & (cells.depth < priors.SKIN_DEPTH)))
+        self.skin = upload(1.0 * (cells.tissue & (cells.depth < priors.skin_depth)))
         self.below_skin = upload(1.0 * cells.below_skin)
-        self.deep = upload(1.0 * cells.deep)
+        self.deep = upload(1.0 * model.scan.deep)
 
         # The surface. The lattice's own border lies beyond a cut, and no light crosses it.
         area = geometry.on_surface([facets.area * (facets.depth > 0) for facets in geometry.facets])
         self.host_surface = geometry.surface[area > 0]
         self.surface, self.surface_area = upload(self.host_surface), upload(area[area > 0])
         self.surface_depth = upload(cells.depth[self.host_surface].clip(0, max(lattice.spacing)))
-        index = optics.refractive_index if optics.boundary == "robin" else priors.TISSUE_OVER_WATER_INDEX
+        index = optics.refractive_index if optics.boundary == "robin" else priors.tissue_over_water_index
         reflection = effective_reflection(index)
         self.robin_factor = 2 * (1 + reflection) / (1 - reflection)
         """2 A in u + 2 A D ∂u/∂n = the light outside."""
 
         self.face_weights = upload(lattice.links(cells.tissue) / np.square(lattice.spacing)[:, None])
-        self.first_layer = upload(first_layer_profile(cells.depth, np.exp(knowledge.log_scattering.mean)))
-        self._upload(data)
-        self.host_parameters = build_parameters(cells, self.host_surface, knowledge, data)
+        self._upload(model, model.beliefs.log_scattering.mean)
+        self.host_parameters = build_parameters(model, self.host_surface)
         self.parameters = Parameters(
             *(Parameter(upload(mean), upload(modes), span) for mean, modes, span in self.host_parameters)
         )
         self.weights_of_light = [upload(np.flatnonzero(row)) for row in self._changes_light().T]
         """For each image, the weights that can change its fluence."""
 
-    def _upload(self, data: CellImages) -> None:
-        upload = self.xp.asarray
-        self.data, self.images = data, len(data.values)
-        self.values = upload(data.values)
-        self.misfit_sd = upload(data.misfit_sd)
-        self.clutter = upload(data.clutter)
-        self.has_data = upload(data.has_data)
-        self.is_clipped = upload(data.is_clipped)
-        self.visible = upload(data.visible)
-        self.brightness_variance = upload(data.brightness_variance)
-        self.colour_variance = upload(data.colour_variance)
+    def _upload(self, model: ScanModel, log_scattering: np.ndarray) -> None:
+        upload, visibility = self.xp.asarray, model.visibility
+        self.model, self.scan, self.beliefs, self.images = model, model.scan, model.beliefs, len(model.scan.values)
+        self.values, self.white_noise = upload(model.scan.values), upload(model.scan.white_noise[:, None])
+        self.visible, self.misfit_weight, self.noise = map(upload, visibility[:3])
+        self.brightness_variance, self.colour_variance = map(upload, visibility[3:])
+        self.first_layer = upload(first_layer_profile(self.cells.depth, np.exp(log_scattering)))
 
     def _changes_light(self) -> np.ndarray:
         """(weights, images)"""
@@ -75,7 +68,7 @@ class Scene:
         changes_light[self.host_parameters.water_and_fat.span.start :] = False
         return changes_light
 
-    def with_fixed_parameters(self, data: CellImages, values: dict[str, np.ndarray]) -> Scene:
+    def with_fixed_parameters(self, model: ScanModel, values: dict[str, np.ndarray]) -> Scene:
         """For other images on the same cells, with these values of all `Parameters`, and so with no weights."""
         scene, upload = copy(self), self.xp.asarray
         fixed = {
@@ -83,6 +76,5 @@ class Scene:
             for name, value in values.items()
         }
         scene.parameters = Parameters(**fixed)
-        scene.first_layer = upload(first_layer_profile(self.cells.depth, np.exp(values["log_scattering"])))
-        scene._upload(data)
+        scene._upload(model, values["log_scattering"])
         return scene

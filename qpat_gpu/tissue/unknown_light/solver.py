@@ -8,26 +8,29 @@ import numpy as np
 
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.inputs.validation import TINY
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import Problem
+from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.estimate import Estimate
 from qpat_gpu.tissue.solver import NO_DESCENT, History, Solver, Stop, with_step
-from qpat_gpu.tissue.unknown_light.checkpoint import STAGE, UnknownLightCheckpoint
+from qpat_gpu.tissue.unknown_light.checkpoint import MODEL_VERSION, STAGE, UnknownLightCheckpoint
 from qpat_gpu.tissue.unknown_light.fitted_light import Evidence, FittedLight
 from qpat_gpu.tissue.unknown_light.fluence import Point, Transport, solve_point, transport_at
 from qpat_gpu.tissue.unknown_light.later_frames import SettledLight
-from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, root_mean_square_below_skin
+from qpat_gpu.tissue.unknown_light.model import ScanModel
+from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, size_of_change
 from qpat_gpu.tissue.unknown_light.posterior import gain_without, laplace_posterior
-from qpat_gpu.tissue.unknown_light.setup import Setup
+from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.start import first_point
-from qpat_gpu.tissue.unknown_light.terms import BloodSpectra, WholeBloodVessels
+from qpat_gpu.tissue.unknown_light.terms import BloodSpectra, WholeBloodVessels, terms_for
+from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit
 
-# Tuned on simulated scans and on four measured discs.
 USUAL_STEPS = 12  # after these, the transport and the terms' scales stay as they are, so that the fit can settle
 SETTLED_CHANGE = 0.01  # of log absorption in one step, as a root mean square
-# The objective is a negative log probability, so a fall of 1/2 moves the estimate by one standard deviation.
-SETTLED_FALL = 0.5
+# The objective is a negative log probability, so a fall of 1/50 moves the estimate by a fifth of an SD.
+SETTLED_FALL = 0.02
 NEGLIGIBLE_FALL = 5.0  # a step that promises no more than this may fail, since the minimum is that near
-MOST_SPECTRAL_COST = 60.0  # if blood's spectra cost the other terms more, the sample is something else
+LEAST_DOUBT = 0.02  # that the sample is blood, for which the fit goes on
 
 
 class UnknownLightSolver(Solver):
@@ -39,14 +42,16 @@ class UnknownLightSolver(Solver):
     def __init__(
         self, problem: Problem, checkpoint: UnknownLightCheckpoint | None = None, history: History | None = None
     ) -> None:
-        self._setup = Setup.of(problem)
+        self._problem, self._model = problem, ScanModel.of(problem)
+        self._fitted_images = images_to_fit(self._model)
+        self._scene = scene = Scene(self._model.of_images(self._fitted_images), problem)
         self.state = checkpoint or UnknownLightCheckpoint(history=history or {})
         self._fitted: FittedLight | None = None
-        scene = self._setup.scene
 
-        terms = self._setup.term_inputs.build_terms(scene)
-        if not self.state.blood_spectra:
-            terms = [term for term in terms if not isinstance(term, BloodSpectra)]
+        terms = terms_for(scene)
+        self._spectra = next((term for term in terms if isinstance(term, BloodSpectra)), None)
+        if self._spectra is not None:
+            self._spectra.credibility = float(self.state.blood_spectra)
         if checkpoint is not None and self._has_same_unknowns(checkpoint):
             point = Point(checkpoint.log_absorption, checkpoint.log_fluence, checkpoint.weights)
             transport = Transport(checkpoint.diffusion, checkpoint.slice_loss, checkpoint.surface_conductance)
@@ -59,8 +64,8 @@ class UnknownLightSolver(Solver):
         self._record(self.optimiser.objective(point), inner_iterations=0, steps=0)
 
     def _has_same_unknowns(self, checkpoint: UnknownLightCheckpoint) -> bool:
-        scene = self._setup.scene
-        if checkpoint.weights is None:
+        scene = self._scene
+        if checkpoint.weights is None or checkpoint.model_version != MODEL_VERSION:
             return False
         return (
             checkpoint.log_absorption.shape == scene.values.shape and len(checkpoint.weights) == scene.parameters.size
@@ -68,15 +73,15 @@ class UnknownLightSolver(Solver):
 
     def _logs_on_cells(self, absorption: Array) -> Array:
         """Of maps (wavelengths, pixels). Beyond them lies the bulk."""
-        setup, cells, scene = self._setup, self._setup.cells, self._setup.scene
-        maps = np.repeat(to_host(absorption), setup.problem.lights, axis=0)[setup.fitted]
+        cells, scene = self._scene.cells, self._scene
+        maps = np.repeat(to_host(absorption), self._problem.lights, axis=0)[self._fitted_images]
         tissue_share = cells.means(1.0 * cells.mask[None])
         on_cells = cells.means(cells.pixels.unflatten(maps) * cells.mask) / (tissue_share + TINY)
         log_bulk = scene.host_parameters.log_bulk.mean[:, None]
         return scene.xp.asarray(np.where(tissue_share > 0, np.log(on_cells + TINY), log_bulk))
 
     def _users_start(self) -> Array:
-        problem = self._setup.problem
+        problem = self._problem
         if problem.settings.initial_absorption is None:
             return None
         maps = problem.backend.xp.stack([channel.initial_absorption for channel in problem.channels])
@@ -84,38 +89,38 @@ class UnknownLightSolver(Solver):
 
     def _from_maps(self, absorption: Array, start: Point) -> tuple[Point, Transport]:
         """The usual start's light, on the `absorption` (wavelengths, pixels) of another release's checkpoint."""
-        scene, logs = self._setup.scene, self._logs_on_cells(absorption)
+        scene, logs = self._scene, self._logs_on_cells(absorption)
         transport = transport_at(scene, start._replace(log_absorption=logs))
         return solve_point(scene, transport, logs, start.weights), transport
 
     def _record(self, objective: float, inner_iterations: int, steps: int) -> None:
         history = with_step(self.state.history, objective=objective, stage=STAGE, inner_iterations=inner_iterations)
         unknowns = self.optimiser.point._asdict() | self.optimiser.transport._asdict()
-        self.state = replace(self.state, history=history, steps=steps, **unknowns)
+        self.state = replace(self.state, history=history, steps=steps, model_version=MODEL_VERSION, **unknowns)
 
-    def _drop_spectra_if_not_blood(self) -> bool:
-        optimiser = self.optimiser
-        if optimiser.scene.knowledge.specimen.living:
+    def _doubts_blood(self) -> bool:
+        """Once, in a sample that may be no tissue: the more that blood's spectra cost the other terms, the less they
+        are believed."""
+        if self._spectra is None or self._scene.beliefs.specimen.living or self.state.blood_spectra < 1:
             return False
-        for term in optimiser.terms:
-            if isinstance(term, BloodSpectra) and gain_without(optimiser, term) > MOST_SPECTRAL_COST:
-                optimiser.terms.remove(term)
-                optimiser.curvature = None
-                self.state = replace(self.state, blood_spectra=False, steps=0)
-                return True
-        return False
+        doubt = soft_step(gain_without(self.optimiser, self._spectra), priors.most_spectral_cost)
+        if doubt < LEAST_DOUBT:
+            return False
+        self._spectra.credibility = 1 - doubt
+        self.state = replace(self.state, blood_spectra=1 - doubt, steps=0)
+        return True
 
     def advance(self) -> None:
-        optimiser, before = self.optimiser, self.optimiser.point.log_absorption
+        optimiser, before = self.optimiser, self.optimiser.point
         objective_may_change = self.state.steps < USUAL_STEPS
         if objective_may_change:
             optimiser.update_transport()
         descent = optimiser.step(then_update_scales=objective_may_change)
-        change = root_mean_square_below_skin(optimiser.scene, optimiser.point.log_absorption - before)
+        change = size_of_change(optimiser.scene, before, optimiser.point)
         self._record(descent.objective, descent.inner_iterations, self.state.steps + 1)
 
         has_ended = change < SETTLED_CHANGE or descent.predicted_fall < SETTLED_FALL
-        if has_ended and not self._drop_spectra_if_not_blood():
+        if has_ended and not self._doubts_blood():
             is_stuck = descent.fall == 0 and descent.predicted_fall > NEGLIGIBLE_FALL
             self.stop = NO_DESCENT if is_stuck else Stop("the fit settled", converged=True)
 
@@ -126,8 +131,8 @@ class UnknownLightSolver(Solver):
         optimiser, evidence = self.optimiser, None
         if self.stop is not None and optimiser.curvature is not None:
             vessels = sum(term.count for term in optimiser.terms if isinstance(term, WholeBloodVessels))
-            evidence = Evidence(laplace_posterior(optimiser), vessels, self.state.blood_spectra)
-        light = FittedLight(self._setup, optimiser.point, optimiser.transport, evidence)
+            evidence = Evidence(laplace_posterior(optimiser), vessels, self.state.blood_spectra > 1 / 2)
+        light = FittedLight(self._problem, self._model, self._scene, optimiser.point, optimiser.transport, evidence)
         self._fitted = light if self.stop is not None else None
         return light
 

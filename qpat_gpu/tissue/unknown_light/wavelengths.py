@@ -9,10 +9,9 @@ import numpy as np
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, built_in_spectrum
 from qpat_gpu.inputs.validation import TINY
-from qpat_gpu.tissue.priors import EDGE_COLOUR_SD, SPECTRAL_SD
-from qpat_gpu.tissue.unknown_light.cell_images import CellImages
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point, Transport, solve_point
-from qpat_gpu.tissue.unknown_light.knowledge import Knowledge
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 
@@ -23,9 +22,9 @@ LEAST_ABSORPTION_SHARE = 0.25  # an interpolated absorption stays above this sha
 class Lighting(NamedTuple):
     """What the fit found, for every image."""
 
-    log_fluence: Array  # (images, cells), with the scanner's gain
-    haze: Array  # (images, cells)
-    clutter: Array  # (images, cells)
+    log_fluence: Array  # (images, cells)
+    background: Array  # (images, cells)
+    log_gain: Array  # (images, cells)
     first_layer_loss: Array  # (images,)
     bulk: Array  # (images,), per cm
     scattering: Array  # (images,), per cm
@@ -36,16 +35,16 @@ def _spectral_modes(wavelengths: np.ndarray, dyes: np.ndarray) -> np.ndarray:
     tables = np.nan_to_num([*(built_in_spectrum(name).at(wavelengths) for name in (*HAEMOGLOBINS, "water")), *dyes])
     centres = np.linspace(wavelengths.min(), wavelengths.max() + 1, MOST_FITTED)
     bumps = np.exp(-(((wavelengths - centres[:, None]) / (centres[1] - centres[0])) ** 2) / 2)
-    return np.vstack([tables / (tables.mean(axis=1, keepdims=True) + TINY), EDGE_COLOUR_SD * bumps])
+    return np.vstack([tables / (tables.mean(axis=1, keepdims=True) + TINY), priors.edge_colour_sd * bumps])
 
 
-def images_to_fit(knowledge: Knowledge) -> np.ndarray:
+def images_to_fit(model: ScanModel) -> np.ndarray:
     """All lights of the wavelengths that tell most of the others. Each next one is the least well predicted so far."""
-    lights = int(knowledge.light_numbers.max()) + 1
-    if len(knowledge.wavelengths) <= MOST_FITTED * lights:
-        return np.arange(len(knowledge.wavelengths))
+    scan, beliefs, lights = model.scan, model.beliefs, model.scan.lights
+    if len(scan.wavelengths) <= MOST_FITTED * lights:
+        return np.arange(len(scan.wavelengths))
 
-    unexplained = _spectral_modes(knowledge.wavelengths[::lights], knowledge.dyes[:, ::lights])
+    unexplained = _spectral_modes(scan.wavelengths[::lights], beliefs.dyes[:, ::lights])
     unexplained /= np.linalg.norm(unexplained, axis=0)
     chosen: list[int] = []
     for _ in range(MOST_FITTED):
@@ -60,67 +59,71 @@ def images_to_fit(knowledge: Knowledge) -> np.ndarray:
 def _lighting_at(scene: Scene, point: Point) -> Lighting:
     xp, parameters, weights = scene.xp, scene.parameters, point.weights
     return Lighting(
-        log_fluence=point.log_fluence + parameters.log_gain.at(weights),
-        haze=parameters.haze.at(weights),
-        clutter=scene.clutter,
+        log_fluence=point.log_fluence,
+        background=parameters.background.at(weights),
+        log_gain=parameters.log_gain.at(weights),
         first_layer_loss=parameters.first_layer_loss.at(weights),
         bulk=xp.exp(parameters.log_bulk.at(weights)),
         scattering=xp.exp(parameters.log_scattering.at(weights)),
     )
 
 
-def _regression_on_fitted(knowledge: Knowledge, fitted: np.ndarray) -> np.ndarray:
+def _regression_on_fitted(model: ScanModel, fitted: np.ndarray) -> np.ndarray:
     """(images, fitted images): the best linear prediction of each image's absorption from the fitted ones."""
-    modes = _spectral_modes(knowledge.wavelengths, knowledge.dyes)
-    among_fitted = modes[:, fitted].T @ modes[:, fitted] + SPECTRAL_SD**2 * np.eye(len(fitted))
+    modes = _spectral_modes(model.scan.wavelengths, model.beliefs.dyes)
+    among_fitted = modes[:, fitted].T @ modes[:, fitted] + priors.spectral_sd**2 * np.eye(len(fitted))
     return np.linalg.solve(among_fitted, modes[:, fitted].T @ modes).T
 
 
 def _with_fitted_energy(scene: Scene, point: Point) -> Point:
     """With the fluence scaled so that the image fits best, for a pulse whose energy is not stated."""
     image = ModelImage(scene, point)
-    weight = scene.has_data * scene.below_skin / (scene.misfit_sd**2 + scene.clutter**2) * image.absorbed
-    energy = (weight * (scene.values - image.haze)).sum() / ((weight * image.absorbed).sum() + TINY)
+    weight = (
+        (scene.misfit_weight > 0)
+        * scene.below_skin
+        / (scene.noise**2 + (priors.least_texture_sd * image.absorbed) ** 2)
+        * image.absorbed
+    )
+    energy = (weight * (scene.values - image.background)).sum() / ((weight * image.absorbed).sum() + TINY)
     return point._replace(log_fluence=point.log_fluence + scene.xp.log(abs(energy) + TINY))
 
 
-def lighting_of_all(
-    scene: Scene, point: Point, transport: Transport, fitted: np.ndarray, data: CellImages, knowledge: Knowledge
-) -> Lighting:
-    """`scene` holds the `fitted` images, and `data` and `knowledge` hold all.
+def lighting_of_all(scene: Scene, point: Point, transport: Transport, fitted: np.ndarray, model: ScanModel) -> Lighting:
+    """`scene` holds the `fitted` images, and `model` holds all.
 
     Each image takes its absorption from the fitted ones, and its parameters from the nearest. One solve follows.
     """
-    if len(fitted) == len(data.values):
+    scan, beliefs = model.scan, model.beliefs
+    if len(fitted) == len(scan.values):
         return _lighting_at(scene, point)
 
     xp, parameters, weights = scene.xp, scene.host_parameters, to_host(point.weights)
     values = {name: parameter.at(weights) for name, parameter in parameters._asdict().items()}
-    regression = _regression_on_fitted(knowledge, fitted)
+    regression = _regression_on_fitted(model, fitted)
     absorption, bulk = xp.exp(point.log_absorption), np.exp(values["log_bulk"])
-    scattering = knowledge.log_scattering
+    scattering = beliefs.log_scattering
     log_scattering = scattering.mean + weights[parameters.log_scattering.span] @ scattering.modes
-    haze_weights = weights[parameters.haze.span][: len(data.haze.shared_modes)]
-    haze = data.haze.mean + np.tensordot(haze_weights, data.haze.shared_modes, 1)
+    expected = model.background
+    background = expected.mean + np.tensordot(weights[parameters.background.span], expected.modes, 1)
 
     parts: list[Lighting] = []
-    for image, wavelength in enumerate(knowledge.wavelengths):
+    for image, wavelength in enumerate(scan.wavelengths):
         row = np.array([image])
-        same_light = knowledge.light_numbers[fitted] == knowledge.light_numbers[image]
-        nearest = int(np.where(same_light, abs(knowledge.wavelengths[fitted] - wavelength), np.inf).argmin())
+        same_light = scan.light_numbers[fitted] == scan.light_numbers[image]
+        nearest = int(np.where(same_light, abs(scan.wavelengths[fitted] - wavelength), np.inf).argmin())
 
         own = {name: value[nearest : nearest + 1] for name, value in values.items()}
-        own["haze"], own["log_scattering"] = haze[row], log_scattering[row]
+        own["background"], own["log_scattering"] = background[row], log_scattering[row]
         own["log_bulk"] = np.log(np.maximum(regression[row] @ bulk, LEAST_ABSORPTION_SHARE * bulk.min()))
-        if knowledge.energies_stated:
+        if scan.energies_stated:
             own["log_light"] = values["log_light"][same_light].mean(axis=0, keepdims=True)
-        own_scene = scene.with_fixed_parameters(data.of_images(row), own)
+        own_scene = scene.with_fixed_parameters(model.of_images(row), own)
 
         predicted = xp.asarray(regression[row]) @ absorption
         log_absorption = xp.log(xp.maximum(predicted, LEAST_ABSORPTION_SHARE * absorption.min(axis=0)))
         own_transport = Transport(*(part[nearest, None] for part in transport))
         own_point = solve_point(own_scene, own_transport, log_absorption, xp.zeros(0))
-        if not knowledge.energies_stated:
+        if not scan.energies_stated:
             own_point = _with_fitted_energy(own_scene, own_point)
         parts.append(_lighting_at(own_scene, own_point))
     return Lighting._make(xp.concatenate(rows) for rows in zip(*parts))

@@ -2,7 +2,6 @@
 
 Each step takes the last one's output and the `Pixels`, and its docstring gives its reason. Before `divide_by_light`
 the values are images (wavelengths, lights, pixels), and from there on absorptions (wavelengths, pixels), per cm.
-The constants were tuned on simulated scans of mice, limbs and gels.
 """
 
 from __future__ import annotations
@@ -14,21 +13,21 @@ import numpy as np
 
 from qpat_gpu.backend import Array
 from qpat_gpu.inputs.validation import TINY
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
-from qpat_gpu.tissue.priors import SKIN_DEPTH
-from qpat_gpu.tissue.unknown_light.maps.denoising import FAINTEST, denoise
+from qpat_gpu.tissue.unknown_light.artefacts import SKIN_ECHO
+from qpat_gpu.tissue.unknown_light.maps.denoising import denoise
+from qpat_gpu.tissue.unknown_light.maps.neighbours import restore_organs_colour
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 
-EDGE_WIDTH = 0.02  # cm: the blur that takes out of an image what a probe hears best
-EDGE_TO_NOISE = 3.0  # in energy
 WELL_LIT = 4.0  # the squared signal-to-noise ratio from which a pixel counts in its region's median
 
 Correction = Callable[[Array, Pixels], Array]
 
 
-def remove_haze(images: Array, pixels: Pixels) -> Array:
-    """The fitted background is not absorbed light."""
-    return images - pixels.haze
+def remove_background(images: Array, pixels: Pixels) -> Array:
+    """The artefacts that add to the image are not absorbed light."""
+    return images - pixels.background
 
 
 def restore_lost_bulk(images: Array, pixels: Pixels) -> Array:
@@ -37,20 +36,21 @@ def restore_lost_bulk(images: Array, pixels: Pixels) -> Array:
 
 
 def fill_in_clipped_pixels(images: Array, pixels: Pixels) -> Array:
-    """In a ring's image that is nowhere negative, streaks leave dim pixels at zero, or in a random colour.
+    """In a ring's image, streaks leave dim pixels at zero, or in a random colour.
 
     So as far as the clutter outshines a pixel, it takes the clutter's colour, which is that of the tissue round it.
     Its brightness stays, except that zero becomes a floor, of at most half the bulk. Under a probe, the clutter has
     the skin's colour, and this would tint the vessels.
     """
-    xp = pixels.xp
-    if pixels.images.min() < 0 or not pixels.losses.all_round:
+    if pixels.scan.under_probe:
         return images
+    xp, clutter = pixels.xp, pixels.clutter.sum(axis=0) + TINY
     brightness = xp.maximum(images.sum(axis=0), 0)
-    clutter = pixels.clutter.sum(axis=0) + TINY
     floor = xp.minimum(clutter, (pixels.bulk[:, None] * pixels.light).sum(axis=0) / 2)
-    colour = (images + 2 * pixels.clutter) / (brightness + 2 * clutter)
-    return colour * (brightness + floor * xp.exp(-brightness / floor))
+    colour = (xp.maximum(images, 0) + 2 * pixels.clutter) / (xp.maximum(images, 0).sum(axis=0) + 2 * clutter)
+    filled = colour * (brightness + floor * xp.exp(-brightness / floor))
+    # White noise is left to `denoise`, which needs its negative values.
+    return images + soft_step(clutter, pixels.noise.sum(axis=0), 2) * (filled - images)
 
 
 def divide_by_light(images: Array, pixels: Pixels) -> Array:
@@ -59,29 +59,32 @@ def divide_by_light(images: Array, pixels: Pixels) -> Array:
 
 
 def take_colour_from_edges(absorption: Array, pixels: Pixels) -> Array:
-    """A probe hears a vessel's edges well. What fills them is partly inferred, and its colour is noise.
+    """A vessel's inside has the wrong colour where only a high band is heard, or where the skin's echo lies over it.
 
-    So what stands out from the bulk takes the colour of its edges, as far as those are clear of the noise. That colour
-    is the local covariance of each wavelength's edges with those of the mean image, in which noise averages out.
+    There, what stands out from the bulk takes the colour of its edges, as far as those are clear of the noise. That
+    colour is the local covariance of each wavelength's edges with those of the mean image, in which noise averages out.
     """
-    xp, lattice, losses = pixels.xp, pixels.lattice, pixels.losses
-    below_skin = pixels.tissue & (pixels.depth > 2 * SKIN_DEPTH)
-    if len(absorption) == 1 or (losses.all_round and losses.hears_bulk) or not below_skin.any():
+    xp, lattice, heard = pixels.xp, pixels.lattice, pixels.scan.losses.bulk_heard
+    below_skin = pixels.tissue & (pixels.depth > 2 * priors.skin_depth)
+    if len(absorption) == 1 or (heard == 1 and SKIN_ECHO not in pixels.scatter) or not below_skin.any():
         return absorption
+    echo = pixels.scatter.get(SKIN_ECHO, 0 * pixels.images).sum(axis=(0, 1))
+    echo_over_signal = echo / (absorption * pixels.light.sum(axis=1)).sum(axis=0)
+    inside_is_wrong = 1 - heard * (1 - soft_step(echo_over_signal, priors.echo_hides_colour, power=2))
 
-    width = max(EDGE_WIDTH / min(lattice.spacing), 1)
+    width = max(priors.edge_length / min(lattice.spacing), 1)
     images = (pixels.images * pixels.valid).sum(axis=1)
     edges = (images - lattice.blur(images, width, "reflect")) * below_skin
     edge_energy = lattice.blur(edges * edges.mean(axis=0), 2 * width, "reflect")
     noise_energy = abs(xp.median(edge_energy[:, below_skin], axis=1))[:, None] + TINY
     edge_colour = xp.maximum(edge_energy - noise_energy, noise_energy / 4) / pixels.light.sum(axis=1)
 
-    base = pixels.bulk if losses.hears_bulk else 0.0
+    base = heard * pixels.bulk
     excess = xp.maximum((absorption - base).mean(axis=0), 0)
     recoloured = base + excess * edge_colour / edge_colour.mean(axis=0)
-    edge_weight = soft_step(edge_energy.mean(axis=0), EDGE_TO_NOISE * noise_energy.mean())
+    edge_weight = soft_step(edge_energy.mean(axis=0), priors.edge_to_noise * noise_energy.mean())
     stands_out = xp.maximum(1 - (pixels.bulk.mean() / absorption.mean(axis=0)) ** 2, 0)
-    return absorption + below_skin * edge_weight * stands_out * (recoloured - absorption)
+    return absorption + inside_is_wrong * below_skin * edge_weight * stands_out * (recoloured - absorption)
 
 
 def apply_priors(absorption: Array, pixels: Pixels) -> Array:
@@ -120,17 +123,18 @@ def shrink_toward_bulk(absorption: Array, pixels: Pixels) -> Array:
     """A quick stand-in for `denoise`: each pixel on its own moves to the bulk as far as it is dark."""
     signal_to_noise = pixels.precision * pixels.bulk**2
     return pixels.xp.maximum(
-        (signal_to_noise * absorption + pixels.bulk) / (signal_to_noise + 1), FAINTEST * pixels.bulk
+        (signal_to_noise * absorption + pixels.bulk) / (signal_to_noise + 1), priors.faintest * pixels.bulk
     )
 
 
 CORRECTIONS: list[Correction] = [
-    remove_haze,
+    remove_background,
     restore_lost_bulk,
     fill_in_clipped_pixels,
     divide_by_light,
     denoise,
     take_colour_from_edges,
+    restore_organs_colour,
     apply_priors,
     flatten_uniform_regions,
     allow_for_streaming,
@@ -138,7 +142,7 @@ CORRECTIONS: list[Correction] = [
 ]
 # For a fit that was interrupted.
 ROUGH_CORRECTIONS: list[Correction] = [
-    remove_haze,
+    remove_background,
     restore_lost_bulk,
     divide_by_light,
     shrink_toward_bulk,
@@ -153,16 +157,19 @@ class Corrected(NamedTuple):
     absorption: Array
     apparent: Array  # before `allow_for_streaming`: times diffusion's fluence, this gives the image
     unflattened: Array  # before `flatten_uniform_regions`
+    recolouring: Array  # what `restore_organs_colour` has added
 
 
 def _run(corrections: Iterable[Correction], pixels: Pixels) -> Corrected:
-    values, before = pixels.images, {}
+    values, before, recolouring = pixels.images, {}, 0.0
     for correction in corrections:
+        given, values = values, correction(values, pixels)
         if correction in (allow_for_streaming, flatten_uniform_regions):
-            before[correction] = values
-        values = correction(values, pixels)
+            before[correction] = given
+        elif correction is restore_organs_colour:
+            recolouring = values - given
     apparent = before.get(allow_for_streaming, values)
-    return Corrected(values, apparent, before.get(flatten_uniform_regions, apparent))
+    return Corrected(values, apparent, before.get(flatten_uniform_regions, apparent), recolouring)
 
 
 def corrected_maps(pixels: Pixels) -> Corrected:

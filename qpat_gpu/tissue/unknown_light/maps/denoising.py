@@ -4,7 +4,7 @@
     + sum over neighbours of (their difference)² / (the texture's variance + the last round's squared difference)
 
 so a clear pixel stays, a noisy one joins its neighbours, a dark one becomes the bulk, and an edge keeps its height.
-All wavelengths share the weights, so no spectrum is bent. The constants were tuned on simulated scans.
+All wavelengths share the weights, so no spectrum is bent.
 """
 
 from __future__ import annotations
@@ -19,9 +19,6 @@ from qpat_gpu.tissue.common.model_error import LEAST_ERROR
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 
 ROUNDS, RTOL = 3, 1e-4
-FAINTEST = 0.02  # of the bulk's absorption; noise can put a pixel below it, but tissue cannot
-LEAST_LEVEL = 0.25  # of the bulk's, below which the texture is not taken to shrink further
-PULL_LENGTH = 3 * priors.TEXTURE_LENGTH  # the pull toward the bulk counts once per patch of this size
 
 
 def denoise(absorption: Array, pixels: Pixels) -> Array:
@@ -32,18 +29,18 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
     additive_variance = (1 / (pixels.precision * pixels.bulk**2)).mean(axis=0)
     relative_variance = (pixels.relative_noise**2).mean() / pixels.problem.lights
     relative_variance += (settings.model_error or LEAST_ERROR) ** 2
-    patches_per_pixel = float(np.prod(np.minimum(np.divide(lattice.spacing, PULL_LENGTH), 1)))
+    patches_per_pixel = float(np.prod(np.minimum(np.divide(lattice.spacing, 3 * priors.texture_length), 1)))
     links = lattice.links(tissue)
 
     # Spots that stand clear of the noise begin at their own height.
     weight = 1 / xp.maximum(additive_variance, relative_variance)
     level = (lattice.blur(weight * grey, 1.0) + 1) / (lattice.blur(weight, 1.0) + 1)
     for rounds_left in reversed(range(ROUNDS)):
-        level = xp.maximum(level, LEAST_LEVEL)
+        level = xp.maximum(level, priors.least_texture_level)
         weight = tissue / (additive_variance + relative_variance * level**2)
         # What is much brighter than the bulk is another tissue, and is let go.
-        pull = tissue * patches_per_pixel / priors.DARK_TISSUE_SD**2 / xp.maximum(level, 1) ** 4
-        texture_variance = priors.PIXEL_TEXTURE_SD**2 * level * lattice.ahead(level)
+        pull = tissue * patches_per_pixel / priors.dark_tissue_sd**2 / xp.maximum(level, 1) ** 4
+        texture_variance = priors.pixel_texture_sd**2 * level * lattice.ahead(level)
         edge_variance = 2 * len(measured) ** 0.5 * lattice.differences(level) ** 2
         smoothing = settings.regularisation * links / (texture_variance + edge_variance)
 
@@ -51,4 +48,4 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
         rows = grey[None] if rounds_left else measured
         smoothed = solver.solve(weight * rows + pull, RTOL, tissue * level + xp.zeros(rows.shape))
         level = smoothed.mean(axis=0)
-    return pixels.bulk * xp.where(tissue, xp.maximum(smoothed, FAINTEST), 1.0)
+    return pixels.bulk * xp.where(tissue, xp.maximum(smoothed, priors.faintest), 1.0)

@@ -9,26 +9,17 @@ import numpy as np
 from qpat_gpu.backend import Array
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.common.problem import Problem
-from qpat_gpu.tissue.unknown_light.cell_images import CellImages
-from qpat_gpu.tissue.unknown_light.cells import Cells
 from qpat_gpu.tissue.unknown_light.fluence import shading_factor, streaming_factor
-from qpat_gpu.tissue.unknown_light.knowledge import Knowledge
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.scene import first_layer_profile
 from qpat_gpu.tissue.unknown_light.wavelengths import Lighting
 
 
 class Pixels:
-    def __init__(
-        self,
-        problem: Problem,
-        cells: Cells,
-        images: np.ndarray,
-        data: CellImages,
-        knowledge: Knowledge,
-        lighting: Lighting,
-    ) -> None:
+    def __init__(self, problem: Problem, model: ScanModel, lighting: Lighting) -> None:
+        scan, cells, images = model.scan, model.scan.cells, model.scan.images
         self.xp = xp = problem.backend.xp
-        self.problem, self.settings, self.knowledge, self.losses = problem, problem.settings, knowledge, data.losses
+        self.problem, self.settings, self.scan, self.beliefs = problem, problem.settings, scan, model.beliefs
         self.cells, self.lattice = cells, cells.pixels
         self.point_spread = 0.0
         """The SD of the scanner's Gaussian blur, in pixels."""
@@ -47,26 +38,31 @@ class Pixels:
         shape = (len(problem.channels), problem.lights, -1)
         self.images = xp.asarray(np.nan_to_num(images)).reshape(shape)
         self.valid = xp.asarray(np.isfinite(images)).reshape(shape) & self.tissue
-        self.noise = xp.asarray(cells.pixels_per_cell**0.5 * data.white_noise).reshape(shape)
+        self.noise = xp.asarray(cells.pixels_per_cell**0.5 * scan.white_noise).reshape(shape)
         self.relative_noise = xp.stack([channel.relative_noise for channel in problem.channels])
-        self.haze = cells.on_pixels(lighting.haze).reshape(shape)
-        self.clutter = cells.on_pixels(lighting.clutter).reshape(shape)
-        self.echo_size = cells.on_pixels(xp.asarray(data.echo_size)).reshape(shape) if data.echo_size.any() else None
+        self.background = cells.on_pixels(lighting.background).reshape(shape)
+        self.scatter = {
+            name: cells.on_pixels(xp.asarray(artefact.scatter)).reshape(shape)
+            for name, artefact in model.artefacts.items()
+            if artefact.scatter.any()
+        }
+        self.clutter = xp.sqrt(sum(part**2 for part in self.scatter.values()) + 0 * self.images)
         first_layer_loss = lighting.first_layer_loss[:, None] * first_layer_profile(self.depth, lighting.scattering)
-        self.light = xp.exp(cells.on_pixels(lighting.log_fluence) - first_layer_loss).reshape(shape)
+        self.gain = xp.exp(cells.on_pixels(lighting.log_gain)).reshape(shape)
+        self.light = self.gain * xp.exp(cells.on_pixels(lighting.log_fluence) - first_layer_loss).reshape(shape)
 
         # (wavelengths, 1)
         self.bulk = lighting.bulk.reshape(shape).mean(axis=1)
         self.scattering = lighting.scattering.reshape(shape).mean(axis=1)
 
-        self.lost_bulk = 0.0 if self.losses.hears_bulk else self.bulk[:, None] * self.light
-        """The energy that the bulk absorbs, if the scanner does not hear it."""
+        self.lost_bulk = (1 - scan.losses.bulk_heard) * self.bulk[:, None] * self.light
+        """The energy that the bulk absorbs, as far as the scanner does not hear it."""
         self.precision = (self.valid * (self.light / self.noise) ** 2).sum(axis=1) + TINY
         """(wavelengths, pixels): the inverse variance of image / light under the white noise, over all lights."""
 
     def scattering_at(self, absorption: Array) -> Array:
         """The reduced scattering of tissue with this absorption (wavelengths, pixels)."""
-        exponent = self.knowledge.scattering_exponent
+        exponent = self.beliefs.scattering_exponent
         return self.scattering * (absorption / self.bulk) ** exponent if exponent else self.scattering
 
     def streaming_at(self, absorption: Array) -> Array:

@@ -1,5 +1,10 @@
 """The objective is the sum of these terms. A new prior is one file here, and one line in `TERMS`."""
 
+from collections.abc import Callable
+
+from qpat_gpu.backend import Array
+from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
+from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
 from qpat_gpu.tissue.unknown_light.terms.bulk import BulkIsCommonest, DarkIsBulk
 from qpat_gpu.tissue.unknown_light.terms.data_misfit import DataMisfit
@@ -27,4 +32,13 @@ TERMS: list[type[Term]] = [
     OtherWeights,
 ]
 
-__all__ = ["TERMS", "BloodSpectra", "Linearisation", "Term", "WholeBloodVessels"]
+
+def terms_for(scene: Scene) -> list[Term]:
+    return [term for kind in TERMS if (term := kind(scene)).applies]
+
+
+def priors_on_pixels() -> list[Callable[[Array, Pixels], Array]]:
+    return [kind.on_pixels for kind in TERMS]
+
+
+__all__ = ["TERMS", "BloodSpectra", "Linearisation", "Term", "WholeBloodVessels", "priors_on_pixels", "terms_for"]

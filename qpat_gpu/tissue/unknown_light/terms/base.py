@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from qpat_gpu.backend import Array, array_module
 from qpat_gpu.inputs.measurement import Measurement
-from qpat_gpu.tissue.priors import STUDENT_DEGREES
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
@@ -29,15 +29,12 @@ class Linearisation(NamedTuple):
 
 
 class Term:
-    needs: ClassVar[tuple[str, ...]] = ()
-    """What the constructor takes besides the scene, by name; term_inputs.py lists what there is. A term whose needs
-    the measurement cannot meet is left out."""
     evidence: ClassVar[str] = "the image's fading and shadows"
     """What the report names, where the absorption's level rests on this term."""
     contrast_slope: Array = 0.0
     """(cells,): how fast the term would grow if each cell's contrast did. Only `Jacobian` reads it."""
 
-    def __init__(self, scene: Scene, **needed: Any) -> None:
+    def __init__(self, scene: Scene) -> None:
         self.scene, self.xp = scene, scene.xp
 
     @staticmethod
@@ -79,9 +76,9 @@ def whitener(brightness_precision: Array, colour_precision: Array, images: int) 
 
 def student_loss(square: Array) -> Array:
     """ν/2 log(1 + r²/ν) for a squared residual r². It is r²/2 at first, and an outlier costs little more."""
-    return STUDENT_DEGREES / 2 * array_module(square).log1p(square / STUDENT_DEGREES)
+    return priors.student_degrees / 2 * array_module(square).log1p(square / priors.student_degrees)
 
 
 def student_weight(square: Array) -> Array:
     """1 / (1 + r²/ν): the weight with which least squares has the gradient of `student_loss`."""
-    return 1 / (1 + square / STUDENT_DEGREES)
+    return 1 / (1 + square / priors.student_degrees)

@@ -11,9 +11,7 @@ from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, whitener
 
 MEAN_SHIFTS = 8
-NOISE_FLOOR = 1 / 16  # of the misfit's SD, which keeps a dark cell's logarithm finite
-TIE_SD = priors.DIFFUSION_MODEL_SD / 2  # the closest that the bulk can follow its cells
-DARK_POWER = 4  # how fast the visible cells lose their say as more of the commonest tissue is dark; tuned on limbs
+NOISE_FLOOR = 1 / 16  # of the noise, which keeps a dark cell's logarithm finite
 
 
 def _nearness_to_mode(scene: Scene, image: ModelImage) -> tuple[Array, Array]:
@@ -21,17 +19,17 @@ def _nearness_to_mode(scene: Scene, image: ModelImage) -> tuple[Array, Array]:
 
     The mode is found by mean shifts under a kernel that narrows from the size of an edge to that of texture.
     """
-    xp, signal = scene.xp, scene.values - image.haze
+    xp, signal = scene.xp, scene.values - image.background
     brightness = signal.mean(axis=0)
-    noise = xp.hypot(scene.misfit_sd, scene.clutter).mean(axis=0)
+    noise = scene.noise.mean(axis=0)
     clearness = (brightness > 0) * brightness**2 / (brightness**2 + noise**2)
-    votes = scene.deep * scene.has_data[0] * clearness + TINY
-    log_absorption = xp.log((abs(signal) + NOISE_FLOOR * scene.misfit_sd) / image.light).mean(axis=0)
+    votes = scene.deep * (scene.misfit_weight[0] > 0) * clearness + TINY
+    log_absorption = xp.log((abs(signal) + NOISE_FLOOR * scene.noise) / image.light).mean(axis=0)
 
     nearness = 1.0
     for shift in range(MEAN_SHIFTS):
         centre = (votes * nearness * log_absorption).sum() / (votes * nearness).sum()
-        width = max(priors.EDGE_SD / (1 + shift), priors.MOST_TEXTURE_SD)
+        width = max(priors.edge_sd / (1 + shift), priors.most_texture_sd)
         nearness = 1 / (1 + ((log_absorption - centre) / width) ** 2) ** 2
     return nearness, votes
 
@@ -45,14 +43,15 @@ class BulkIsCommonest(Term):
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
         scene = self.scene
         nearness, votes = _nearness_to_mode(scene, image)
-        members = nearness * scene.deep * scene.visible * scene.data.losses.hears_bulk
+        members = nearness * scene.deep * scene.visible * scene.scan.losses.bulk_heard
         self._mean = members / (members.sum() + TINY)
 
         # If the commonest tissue is mostly dark, what is visible of it is only its bright spots.
         visible_share = (nearness * votes * scene.visible).sum() / (nearness * votes).sum()
-        samples = members.sum() * scene.cells.samples_per_cell * visible_share**DARK_POWER + TINY
-        brightness_variance = priors.DARK_TISSUE_SD**2 / samples + TIE_SD**2
-        colour_variance = priors.EDGE_COLOUR_SD**2 / samples + TIE_SD**2
+        samples = members.sum() * scene.cells.samples_per_cell * visible_share**priors.dark_power + TINY
+        tie_variance = (priors.diffusion_sd / 2) ** 2  # the closest that the bulk can follow its cells
+        brightness_variance = priors.dark_tissue_sd**2 / samples + tie_variance
+        colour_variance = priors.edge_colour_sd**2 / samples + tie_variance
         self._whiten = whitener(1 / brightness_variance, 1 / colour_variance, scene.images)
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
@@ -74,7 +73,7 @@ class DarkIsBulk(Term):
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         scene, bulk = self.scene, self.scene.parameters.log_bulk
-        inverse_sd = scene.tissue * ~scene.visible / priors.MOST_TEXTURE_COLOUR_SD
+        inverse_sd = scene.tissue * ~scene.visible / priors.most_texture_colour_sd
 
         def apply(step: Point) -> Array:
             return inverse_sd * (step.log_absorption - bulk.change(step.weights)[..., None])

@@ -4,7 +4,6 @@
 
 A dark cell's absorption is the bulk's, so its texture and clutter count as noise. They are the same in all images and
 in neighbouring cells, so there the cost is Student's loss of the mean r², once per independent sample of texture.
-A clipped zero only says that the image is at most zero.
 """
 
 from __future__ import annotations
@@ -16,20 +15,15 @@ from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, studen
 
 
 class DataMisfit(Term):
-    def _inverse_sd(self, image: ModelImage) -> Array:
-        scene = self.scene
-        agrees_with_clipping = scene.is_clipped & (image.values < scene.values)
-        return (scene.has_data & ~agrees_with_clipping) / scene.misfit_sd
-
     def cost(self, point: Point, image: ModelImage) -> Array:
         scene = self.scene
-        mean_square = ((self._inverse_sd(image) * (image.values - scene.values)) ** 2).mean(axis=0)
+        mean_square = ((scene.misfit_weight * (image.values - scene.values)) ** 2).mean(axis=0)
         if_visible = scene.images * mean_square / 2
         if_dark = scene.cells.samples_per_cell * student_loss(mean_square)
         return self.xp.where(scene.visible, if_visible, if_dark).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        scene, inverse_sd = self.scene, self._inverse_sd(image)
+        scene, inverse_sd = self.scene, self.scene.misfit_weight
         difference = image.values - scene.values
         mean_square = ((inverse_sd * difference) ** 2).mean(axis=0)
         dark_weight = scene.cells.samples_per_cell / scene.images * student_weight(mean_square)

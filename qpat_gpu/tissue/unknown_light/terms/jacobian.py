@@ -1,8 +1,9 @@
 """The Jacobian of the change of variables from the image to log absorption.
 
-Without it, the fit could lower the smoothness prior by choosing a negative haze: that brightens all tissue alike, and
-so shrinks every contrast in the logarithm. A haze higher by δ scales a cell's contrast by 1 + δ / its absorbed energy.
-This term is linear in the haze's weights, with just the slope that cancels what the earlier terms gain by that.
+Without it, the fit could lower the smoothness prior by choosing a negative background: that brightens all tissue
+alike, and so shrinks every contrast in the logarithm. One that is higher by δ scales a cell's contrast by 1 + δ / its
+absorbed energy. This term is linear in the background's weights, with just the slope that cancels what the earlier
+terms gain by that.
 """
 
 from __future__ import annotations
@@ -19,9 +20,9 @@ EPSILON = 1e-3
 class Jacobian(Term):
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
         scene = self.scene
-        by_haze = -contrast_slope * scene.visible / scene.images / (image.absorbed + scene.misfit_sd)
+        by_background = -contrast_slope * scene.visible / scene.images / (image.absorbed + scene.white_noise)
         self._slopes = self.xp.zeros(len(point.weights))
-        scene.parameters.haze.add_gradient(by_haze, self._slopes)
+        scene.parameters.background.add_gradient(by_background, self._slopes)
         self._origin = point.weights
 
     def cost(self, point: Point, image: ModelImage) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from qpat_gpu.backend import Array
 from qpat_gpu.inputs.measurement import Measurement
-from qpat_gpu.tissue.priors import DIFFUSION_MODEL_SD
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
@@ -23,9 +23,9 @@ class SameTissue(Term):
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
-        self._lights = lights = int(scene.knowledge.light_numbers.max()) + 1
+        self._lights = lights = scene.scan.lights
         self._less_mean = self.xp.asarray(np.kron(np.eye(scene.images // lights), np.eye(lights) - 1 / lights))
-        variance = DIFFUSION_MODEL_SD**2 + scene.colour_variance
+        variance = priors.diffusion_sd**2 + scene.colour_variance
         self._inverse_sd = scene.below_skin * (scene.cells.samples_per_cell / variance) ** 0.5
 
     @staticmethod

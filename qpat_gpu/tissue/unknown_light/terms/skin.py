@@ -11,26 +11,25 @@ import numpy as np
 
 from qpat_gpu.backend import Array
 from qpat_gpu.inputs.validation import TINY
-from qpat_gpu.tissue.priors import MOST_TEXTURE_SD, TEXTURE_LENGTH
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_loss, student_weight
 
-PATCH_SIZE = 2 * TEXTURE_LENGTH
-SKIN_TO_NOISE = 16  # a dimmer patch is left out; tuned on simulated limbs
+PATCH_SIZE = 2 * priors.texture_length
 FEWEST_PATCHES = 3
 
 
 def _nearness(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(centres, points): a Gaussian of their distance."""
-    return np.exp(-(((centres[:, None] - points) / TEXTURE_LENGTH) ** 2).sum(axis=-1) / 2)
+    return np.exp(-(((centres[:, None] - points) / priors.texture_length) ** 2).sum(axis=-1) / 2)
 
 
 class EvenSkin(Term):
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
-        cells, data, light = scene.cells, scene.data, scene.host_parameters.log_light
+        cells, scan, light = scene.cells, scene.scan, scene.host_parameters.log_light
         surface = cells.positions[scene.host_surface]
         patch_index = np.floor((surface - surface.mean(axis=0)) / PATCH_SIZE)
         centres = surface[np.unique(patch_index, axis=0, return_index=True)[1]]
@@ -38,22 +37,21 @@ class EvenSkin(Term):
 
         # A patch's brightness is the energy in its skin, over the length of surface that it has in the image.
         skin = cells.tissue & ~cells.below_skin & (cells.in_image > 0.5)
-        energy = _nearness(centres, cells.positions[skin]) @ (data.values - data.haze.mean)[:, skin].mean(axis=0)
+        energy = _nearness(centres, cells.positions[skin]) @ scene.model.signal[:, skin].mean(axis=0)
         length = near_surface @ (cells.in_image[scene.host_surface] > 0.5)
         brightness = energy / (length + TINY)
         mostly_imaged = length > near_surface.sum(axis=1) / 2
         # A trunk's surface is not even: organs lie right beneath it.
-        under_probe = cells.is_cut and not cells.runs_through
-        kept = under_probe & mostly_imaged & (brightness > SKIN_TO_NOISE * data.white_noise.mean())
+        kept = scan.under_probe & mostly_imaged & (brightness > priors.skin_to_noise * scan.white_noise.mean())
 
         patch_mean = near_surface[kept] / near_surface[kept].sum(axis=1, keepdims=True)
-        less_mean = (np.eye(kept.sum()) - 1 / max(kept.sum(), 1)) / MOST_TEXTURE_SD
+        less_mean = (np.eye(kept.sum()) - 1 / max(kept.sum(), 1)) / priors.most_texture_sd
         self._per_weight = self.xp.asarray(light.modes.mean(axis=1) @ patch_mean.T @ less_mean)
         self._target = self.xp.asarray((np.log(brightness[kept]) - patch_mean @ light.mean.mean(axis=0)) @ less_mean)
 
     @property
     def applies(self) -> bool:
-        return len(self._target) >= FEWEST_PATCHES and not self.scene.knowledge.light_numbers.any()
+        return len(self._target) >= FEWEST_PATCHES and self.scene.scan.lights == 1
 
     def _light_on_patches(self, point: Point) -> Array:
         return point.weights[..., self.scene.parameters.log_light.span] @ self._per_weight

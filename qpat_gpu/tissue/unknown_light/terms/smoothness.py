@@ -17,19 +17,19 @@ from qpat_gpu.backend import Array
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.tissue import priors
-from qpat_gpu.tissue.priors import STUDENT_DEGREES
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, brightness_and_colour, whitener
 
-DISTANCES = priors.TEXTURE_LENGTH * 2.0 ** np.arange(-2, 3)
-THINNING = 4  # for speed, one cell in this many starts a pair of each distance and direction
+DISTANCES = priors.texture_length * 2.0 ** np.arange(-2, 3)
+# For speed, only one cell in a few starts a pair of each distance and direction, if there are many values.
+MOST_THINNING, VALUES_PER_THINNING = 4, 4000
 COLOUR_DIMENSIONS = 2  # in which two tissues differ
 LEARNING_ROUNDS = 4
 
 
-def _pairs(lattice: Lattice, usable: np.ndarray, regions: np.ndarray) -> list[np.ndarray]:
+def _pairs(lattice: Lattice, usable: np.ndarray, regions: np.ndarray, thinning: int) -> list[np.ndarray]:
     """For each direction and distance, (2, pairs): the first and the second cell. No pair spans two `regions`."""
     cells = np.flatnonzero(usable)
     index = np.unravel_index(cells, lattice.shape)
@@ -37,7 +37,7 @@ def _pairs(lattice: Lattice, usable: np.ndarray, regions: np.ndarray) -> list[np
     groups: list[np.ndarray] = []
     for axis, (layers, spacing) in enumerate(zip(lattice.shape, lattice.spacing)):
         for lag in np.unique(np.rint(DISTANCES / spacing).clip(1).astype(int)):
-            has_turn = (diagonal_number + len(groups)) % THINNING == 0
+            has_turn = (diagonal_number + len(groups)) % thinning == 0
             first = cells[has_turn & (index[axis] + lag < layers)]
             second = first + lag * lattice.strides[axis]
             kept = usable[second] & (regions[first] == regions[second])
@@ -46,19 +46,19 @@ def _pairs(lattice: Lattice, usable: np.ndarray, regions: np.ndarray) -> list[np
 
 
 class Smoothness(Term):
-    needs = ("uniform_regions",)
-
-    def __init__(self, scene: Scene, uniform_regions: np.ndarray) -> None:
+    def __init__(self, scene: Scene) -> None:
         from scipy import sparse
 
         super().__init__(scene)
         cells, upload = scene.cells, scene.xp.asarray
-        groups = _pairs(cells.lattice, cells.below_skin & scene.data.visible & (uniform_regions >= 0), uniform_regions)
+        regions, visible = scene.scan.uniform_regions, scene.model.visibility.visible
+        thinning = min(1 + scene.images * int(cells.tissue.sum()) // VALUES_PER_THINNING, MOST_THINNING)
+        groups = _pairs(cells.lattice, cells.below_skin & visible & (regions >= 0), regions, thinning)
         first, second = np.concatenate(groups, axis=1)
         group_numbers = np.repeat(np.arange(len(groups)), [group.shape[1] for group in groups])
         self._first, self._second, self._group = upload(first), upload(second), upload(group_numbers)
         self._in_group = upload(1.0 * (group_numbers[:, None] == np.arange(len(groups))))
-        self._samples_per_pair = cells.samples_per_cell * THINNING / len(groups)
+        self._samples_per_pair = cells.samples_per_cell * thinning / len(groups)
 
         # Each cell's pairs in a sparse row: the transpose of `_differences`, and the same without its signs.
         signs, pair_numbers = np.repeat([-1.0, 1.0], len(first)), np.tile(np.arange(len(first)), 2)
@@ -70,8 +70,8 @@ class Smoothness(Term):
 
         cell_noise = scene.xp.stack([scene.brightness_variance, scene.colour_variance])
         self._noise = cell_noise[:, self._first] + cell_noise[:, self._second]
-        self._least = upload(np.square([[priors.LEAST_TEXTURE_SD], [priors.LEAST_TEXTURE_COLOUR_SD]]))
-        self._most = upload(np.square([[priors.MOST_TEXTURE_SD], [priors.MOST_TEXTURE_COLOUR_SD]]))
+        self._least = upload(np.square([[priors.least_texture_sd], [priors.least_texture_colour_sd]]))
+        self._most = upload(np.square([[priors.most_texture_sd], [priors.most_texture_colour_sd]]))
         self._variances = self._most + self._noise
 
     @property
@@ -88,11 +88,11 @@ class Smoothness(Term):
     def _odds_and_weight(self, squares: Array) -> tuple[Array, Array]:
         """The odds that a pair lies within one tissue, and the weight that Student's tails leave it if it does."""
         xp, images = self.xp, self.scene.images
-        tail = 1 + (squares / self._variances).sum(axis=0) / STUDENT_DEGREES
-        narrower_in_brightness = xp.maximum(priors.EDGE_SD / self._variances[0] ** 0.5, 1)
-        narrower_in_colour = xp.maximum(priors.EDGE_COLOUR_SD / self._variances[1] ** 0.5, 1)
+        tail = 1 + (squares / self._variances).sum(axis=0) / priors.student_degrees
+        narrower_in_brightness = xp.maximum(priors.edge_sd / self._variances[0] ** 0.5, 1)
+        narrower_in_colour = xp.maximum(priors.edge_colour_sd / self._variances[1] ** 0.5, 1)
         peak = narrower_in_brightness * narrower_in_colour ** min(images - 1, COLOUR_DIMENSIONS)
-        return peak * tail ** (-(STUDENT_DEGREES + images) / 2), (1 + images / STUDENT_DEGREES) / tail
+        return peak * tail ** (-(priors.student_degrees + images) / 2), (1 + images / priors.student_degrees) / tail
 
     def _precisions(self, squares: Array) -> Array:
         """(2, pairs): with these, least squares has the cost's gradient."""

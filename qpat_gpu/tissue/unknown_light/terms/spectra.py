@@ -14,46 +14,43 @@ import numpy as np
 
 from qpat_gpu.backend import Array
 from qpat_gpu.blood.spectra import USUAL_TOWARD_COPE, haemoglobin_spectra
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
-from qpat_gpu.tissue.priors import SPECTRAL_SD
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
-
-# Tuned on simulated scans of mice and limbs.
-MOST_SAMPLES = 200.0  # all cells share the tables' errors, so together they count as only this many
-LOCAL_WATER_SHARE = 0.5  # water and fat vary from place to place by this share of what they do between specimens
-WATER_ERROR = 0.25  # of their part in the absorption
-TUBE_OVER_GEL = 8.0
-OUTLIER = 4.0  # the χ² per degree of freedom at which the loss has half its height
 
 
 class _Spectral(NamedTuple):
     shape: Array  # μa / mean μa, as (images, cells)
     mean: Array  # (cells,)
     misfit: Array  # (degrees of freedom, cells)
-    damping: Array  # (cells,): 1 + χ² / (OUTLIER × degrees of freedom)
+    damping: Array  # (cells,): 1 + χ² / (priors.spectral_outlier × degrees of freedom)
 
 
 class BloodSpectra(Term):
     evidence = "the spectra of blood"
+    credibility = 1.0
+    """That the sample is blood at all. The solver lowers it if the data say otherwise."""
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
-        knowledge = scene.knowledge
-        blood = haemoglobin_spectra(knowledge.wavelengths)
-        substances = np.vstack([*blood, knowledge.dyes])
-        distinct = len(set(knowledge.wavelengths.tolist()))
+        scan, beliefs = scene.scan, scene.beliefs
+        blood = haemoglobin_spectra(scan.wavelengths)
+        substances = np.vstack([*blood, beliefs.dyes])
+        distinct = len(set(scan.wavelengths.tolist()))
         self._degrees = distinct - len(substances) if np.isfinite(substances).all() else 0
 
         complement = np.linalg.svd(np.nan_to_num(substances))[2][len(substances) :]
-        local_water = LOCAL_WATER_SHARE * knowledge.water_and_fat.modes / np.exp(knowledge.log_bulk.mean.mean())
-        covariance = complement @ (local_water.T @ local_water + SPECTRAL_SD**2 * np.eye(scene.images)) @ complement.T
+        local_water = priors.local_water_share * beliefs.water_and_fat.modes / np.exp(beliefs.log_bulk.mean.mean())
+        covariance = (
+            complement @ (local_water.T @ local_water + priors.spectral_sd**2 * np.eye(scene.images)) @ complement.T
+        )
         self._projection = self.xp.asarray(np.linalg.solve(np.linalg.cholesky(covariance), complement))
 
         # How the misfit of a spectrum's blood changes from one table to the other.
-        by_table = haemoglobin_spectra(knowledge.wavelengths, 1.0) - haemoglobin_spectra(knowledge.wavelengths, 0.0)
+        by_table = haemoglobin_spectra(scan.wavelengths, 1.0) - haemoglobin_spectra(scan.wavelengths, 0.0)
         blood_in_spectrum = np.linalg.pinv(np.nan_to_num(substances).T)[:2]
         self._table_change = self._projection @ self.xp.asarray(np.nan_to_num(by_table).T @ blood_in_spectrum)
 
@@ -65,18 +62,18 @@ class BloodSpectra(Term):
         """Noise weakens the test, and so do water and fat where they are much of the absorption."""
         scene, xp = self.scene, self.xp
         water_share = scene.parameters.water_and_fat.mean.mean() / xp.exp(point.log_absorption).mean(axis=0)
-        more_variance = scene.colour_variance + (WATER_ERROR * water_share) ** 2
-        self._sharpness = (1 + more_variance / SPECTRAL_SD**2) ** -0.5
+        more_variance = scene.colour_variance + (priors.water_error * water_share) ** 2
+        self._sharpness = (1 + more_variance / priors.spectral_sd**2) ** -0.5
 
         absorption = xp.exp(point.log_absorption)
         self._per_table = self._table_change @ (absorption / absorption.mean(axis=0))
 
         counted = scene.below_skin * scene.visible
-        if not scene.knowledge.specimen.may_live:  # a phantom's gel is no blood, but its tubes may hold some
+        if not scene.beliefs.specimen.may_live:  # a phantom's gel is no blood, but its tubes may hold some
             bulk = xp.exp(scene.parameters.log_bulk.at(point.weights)).mean()
-            counted = counted * soft_step(absorption.mean(axis=0), TUBE_OVER_GEL * bulk)
-        affordable = MOST_SAMPLES / ((counted * self._sharpness**2).sum() + 1)
-        self._samples = counted * xp.minimum(affordable, scene.cells.samples_per_cell)
+            counted = counted * soft_step(absorption.mean(axis=0), priors.tube_over_gel * bulk)
+        affordable = priors.most_spectral_samples / ((counted * self._sharpness**2).sum() + 1)
+        self._samples = self.credibility * counted * xp.minimum(affordable, scene.cells.samples_per_cell)
         self.contrast_slope = (self.linearise(point, image).residual ** 2).sum(axis=0)
 
     def _spectral(self, point: Point) -> _Spectral:
@@ -86,10 +83,10 @@ class BloodSpectra(Term):
         misfit = self._projection @ ((absorption - water_and_fat) / mean)
         misfit -= self._per_table * (self.scene.parameters.toward_cope.at(point.weights)[0] - USUAL_TOWARD_COPE)
         chi_square = ((self._sharpness * misfit) ** 2).sum(axis=0)
-        return _Spectral(absorption / mean, mean, misfit, 1 + chi_square / (OUTLIER * self._degrees))
+        return _Spectral(absorption / mean, mean, misfit, 1 + chi_square / (priors.spectral_outlier * self._degrees))
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        height = OUTLIER * self._degrees / 2
+        height = priors.spectral_outlier * self._degrees / 2
         return height * (self._samples * (1 - 1 / self._spectral(point).damping)).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:

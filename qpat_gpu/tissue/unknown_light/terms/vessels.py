@@ -12,70 +12,77 @@ import numpy as np
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.spectra import haemoglobin_spectra
 from qpat_gpu.inputs.validation import TINY
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
-from qpat_gpu.tissue.priors import EDGE_COLOUR_SD, VESSEL_BRIGHTNESS_SD
+from qpat_gpu.tissue.unknown_light.artefacts import SKIN_ECHO
+from qpat_gpu.tissue.unknown_light.artefacts.skin_echo import without_skin_colour
 from qpat_gpu.tissue.unknown_light.fluence import Point, shading_factor, streaming_factor
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.skin_echo import without_skin_colour
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_loss, student_weight
-from qpat_gpu.tissue.unknown_light.vessel_search import find_vessels
+from qpat_gpu.tissue.unknown_light.vessel_search import Spot, find_vessels
 
 SATURATIONS = np.linspace(0.5, 1, 26)  # from a vein to an artery
-# A blur makes a vessel dimmer than blood, but hardly brighter. Beyond one SD on that side, the residual grows this
-# much faster. Tuned on simulated limbs.
-STEEPER = 3.0
-SD_IN_HIGH_BAND = 0.33  # of a vessel's brightness, where only its edges are heard
-MOST_IN_VOLUME = 4
 FEWEST_WAVELENGTHS = 3  # to tell blood by its colour
 
 
+def _vessels_in(scene: Scene) -> list[Spot]:
+    scan, images = scene.scan, np.nan_to_num(scene.scan.images)
+    noise = float(scan.white_noise.mean())
+    spots = find_vessels(scan.cells, images.mean(axis=0), noise)
+    if (echo := scene.model.artefacts.get(SKIN_ECHO)) is not None:
+        # The skin's echo hides vessels, and cancels in an image without the skin's colour.
+        spots += find_vessels(
+            scan.cells, without_skin_colour(images, echo.scatter.sum(axis=1), scan.wavelengths), noise
+        )
+    kept: list[Spot] = []
+    for spot in sorted(spots, key=lambda spot: -spot.probability) if echo is not None else spots:
+        if echo is None or not any((spot.inside & other.inside).any() for other in kept):
+            kept.append(spot)
+    return kept
+
+
 class WholeBloodVessels(Term):
-    needs = ("pixel_images",)
     evidence = "large vessels being whole blood"
 
-    def __init__(self, scene: Scene, pixel_images: np.ndarray) -> None:
+    def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
-        cells, specimen, wavelengths = scene.cells, scene.knowledge.specimen, scene.knowledge.wavelengths
+        cells, specimen, wavelengths = scene.cells, scene.beliefs.specimen, scene.scan.wavelengths
         oxy, deoxy = haemoglobin_spectra(wavelengths)
         self._blood = deoxy + SATURATIONS[:, None] * (oxy - deoxy)  # (saturations, images)
 
         colour_can_tell = specimen.may_live and len(set(wavelengths.tolist())) >= FEWEST_WAVELENGTHS
-        insides = []
-        if (specimen.living or colour_can_tell) and np.isfinite(oxy).all():
-            searched, noise = np.nan_to_num(pixel_images).mean(axis=0), float(scene.data.white_noise.mean())
-            insides = find_vessels(cells, searched, noise)
-            if scene.data.echo_size.any():
-                # The skin's echo hides vessels, and cancels in an image without the skin's colour.
-                searched = without_skin_colour(
-                    np.nan_to_num(pixel_images), scene.data.echo_size.sum(axis=1), wavelengths
-                )
-                hidden = find_vessels(cells, searched, noise)
-                insides += [inside for inside in hidden if not any((inside & other).any() for other in insides)]
-        self.count = len(insides)
-        self._sd = VESSEL_BRIGHTNESS_SD if scene.data.losses.hears_bulk else SD_IN_HIGH_BAND
-        if not insides:
+        may_be_blood = (specimen.living or colour_can_tell) and np.isfinite(oxy).all()
+        self._spots = spots = _vessels_in(scene) if may_be_blood else []
+        probabilities = np.array([spot.probability for spot in spots])
+        self.count = int((probabilities > 1 / 2).sum())
+        heard = scene.scan.losses.bulk_heard
+        self._sd = heard * priors.vessel_sd + (1 - heard) * priors.vessel_sd_in_high_band
+        if not spots:
             return
 
+        insides, pixel_images = [spot.inside for spot in spots], scene.scan.images
         shares = np.vstack([cells.means(1.0 * inside[None]) for inside in insides]) * cells.tissue
         self._mean_over_vessel = self.xp.asarray((shares / shares.sum(axis=1, keepdims=True)).T)  # (cells, vessels)
         self._brightness = np.array([np.nanmedian(pixel_images[:, inside], axis=1) for inside in insides]).T
         # Where nothing says that the sample lives, only a spot of about blood's colour is a vessel.
         unlike_blood = np.log(abs(self._brightness) / self._blood[..., None] + TINY).std(axis=1).min(axis=0)
-        doubt = soft_step(unlike_blood, 2 * EDGE_COLOUR_SD, power=8) * (not specimen.living)
+        doubt = soft_step(unlike_blood, 2 * priors.edge_colour_sd, power=8) * (not specimen.living)
         # A volume shows each vessel in many planes, and their errors are the same.
-        independent = 1.0 if cells.lattice.ndim == 2 else min(MOST_IN_VOLUME / self.count, 1.0)
-        self._credibility = self.xp.asarray(independent * (1 - doubt))
+        independent = 1.0 if cells.lattice.ndim == 2 else min(priors.most_vessels_in_volume / probabilities.sum(), 1.0)
+        self._credibility = self.xp.asarray(independent * probabilities * (1 - doubt))
 
     @property
     def applies(self) -> bool:
-        return self.count > 0
+        return len(self._spots) > 0
 
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
         """The mean log fluence under which each vessel is whole blood, of the saturation that its colour has."""
-        log_fluence, haze = to_host(self.xp.stack([point.log_fluence, image.haze]) @ self._mean_over_vessel)
-        log_brightness = np.log(np.maximum(self._brightness - haze, abs(self._brightness) / 2 + TINY))
-        scattering = np.exp(self.scene.knowledge.log_scattering.mean)
+        log_gain = self.scene.parameters.log_gain.at(point.weights)
+        on_cells = self.xp.stack([point.log_fluence, image.background, log_gain])
+        log_fluence, background, log_gain = to_host(on_cells @ self._mean_over_vessel)
+        log_brightness = np.log(np.maximum(self._brightness - background, abs(self._brightness) / 2 + TINY)) - log_gain
+        scattering = np.exp(self.scene.beliefs.log_scattering.mean)
         apparent_blood = self._blood / streaming_factor(self._blood, scattering)
         apparent_blood /= shading_factor(apparent_blood, scattering, self.scene.cells)
         implied = log_brightness - np.log(apparent_blood)[..., None]  # (saturations, images, vessels)
@@ -83,24 +90,21 @@ class WholeBloodVessels(Term):
         if self.scene.images > 1:
             saturation = (implied - log_fluence).var(axis=1).argmin(axis=0)
         else:
-            saturation = np.full(self.count, len(SATURATIONS) // 2)
-        self._implied_log_fluence = self.xp.asarray(implied.mean(axis=1)[saturation, np.arange(self.count)])
+            saturation = np.full(len(self._spots), len(SATURATIONS) // 2)
+        self._implied_log_fluence = self.xp.asarray(implied.mean(axis=1)[saturation, np.arange(len(self._spots))])
 
     def _log_fluence_times_haemoglobin(self, point: Point) -> Array:
         log_haemoglobin = self.scene.parameters.log_haemoglobin.change(point.weights)[..., :1]
         return point.log_fluence.mean(axis=-2) @ self._mean_over_vessel + log_haemoglobin
 
-    def _residual_and_slope(self, point: Point) -> tuple[Array, Array]:
-        excess = (self._log_fluence_times_haemoglobin(point) - self._implied_log_fluence) / self._sd
-        steepness = self.xp.where(excess < -1, STEEPER, 1.0)
-        return steepness * (excess + 1) - 1, steepness / self._sd
+    def _residual(self, point: Point) -> Array:
+        return (self._log_fluence_times_haemoglobin(point) - self._implied_log_fluence) / self._sd
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        residual, _ = self._residual_and_slope(point)
-        return student_loss(residual**2) @ self._credibility
+        return student_loss(self._residual(point) ** 2) @ self._credibility
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        residual, slope = self._residual_and_slope(point)
+        residual, slope = self._residual(point), 1 / self._sd
         weight, images = (self._credibility * student_weight(residual**2)) ** 0.5, self.scene.images
 
         def apply(step: Point) -> Array:

@@ -37,6 +37,6 @@ class ScatteringWeights(_StandardNormal):
 
 
 class OtherWeights(_StandardNormal):
-    """The light, the haze and the rest. They decide how much the image's fading can say."""
+    """The light, the artefacts and the rest. They decide how much the image's fading can say."""
 
     parameter_names = tuple(name for name in Parameters._fields if name not in ("log_bulk", "log_scattering"))

@@ -6,66 +6,49 @@ no fluence has tinted. It passes for deoxygenated blood. Its size follows the sk
     echo = sheet × reflectivity        sheet = the energy that the skin above absorbs, per area of its surface
 
 Layers lie parallel to the skin, so the reflectivity, per cm, depends mostly on depth. The model of the light's colour
-(blood/colour.py) tells how much of each layer's typical spectrum is echo. That becomes a haze, which the fit may still
-change, and what varies along a layer counts as clutter. The constants were tuned on simulated limbs with pale to very
-dark skin.
+(blood/colour.py) tells how much of each layer's typical spectrum is echo.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from qpat_gpu.blood.colour import UNSHADED, ColourModel
 from qpat_gpu.blood.spectra import haemoglobin_spectra
 from qpat_gpu.inputs.validation import TINY
-from qpat_gpu.tissue.priors import SKIN_DEPTH
+from qpat_gpu.tissue import priors
+from qpat_gpu.tissue.unknown_light.acquisition import Acquisition
+from qpat_gpu.tissue.unknown_light.artefacts.base import Artefact
+from qpat_gpu.tissue.unknown_light.artefacts.haze import formed_from_signals
+from qpat_gpu.tissue.unknown_light.beliefs import Beliefs
 from qpat_gpu.tissue.unknown_light.cells import Cells
-from qpat_gpu.tissue.unknown_light.haze import Haze
-from qpat_gpu.tissue.unknown_light.knowledge import Knowledge
 
-SHEET_LENGTH = 0.3  # cm along the surface, over which the skin is averaged
-# Per cm. A layer's colour must show an echo before one is removed, but its errors are those of the usual one.
-CAUTIOUS_REFLECTIVITY, USUAL_REFLECTIVITY = 0.015, 0.3
-LEAST_REFLECTIVITY = 0.05  # that is allowed for, however little shows
-TYPICAL_DEPTH = 0.5  # cm, of the layers
-LAYER_SHARE_SD, GRAIN_SHARE_SD = 0.3, 0.4  # of the echo: its error in a layer as a whole, and from place to place
-MODE_DEPTHS, MODE_SD = np.arange(0.1, 2, 0.3), 0.2  # cm
-
-
-class SkinEcho(NamedTuple):
-    """Each is (images, cells)."""
-
-    mean: np.ndarray
-    size: np.ndarray  # what its errors are shares of
-
-    def added_to(self, haze: Haze, cells: Cells) -> Haze:
-        layers = np.exp(-(((cells.depth - MODE_DEPTHS[:, None]) / MODE_SD) ** 2) / 2)
-        modes = LAYER_SHARE_SD * layers[:, None] * self.size
-        return haze._replace(mean=haze.mean + self.mean, shared_modes=np.r_[haze.shared_modes, modes])
+LAYER_DEPTHS = np.arange(0.1, 2, 0.3)  # cm
 
 
 def _sheet(cells: Cells, values: np.ndarray) -> np.ndarray:
     """(images, cells): the sheet above each cell, in the unit of `values` times cm. It is 0 in the skin itself."""
     from scipy import ndimage
 
-    skin = cells.tissue & (cells.depth < SKIN_DEPTH) & (cells.in_image > 0.5)
+    skin = cells.tissue & (cells.depth < priors.skin_depth) & (cells.in_image > 0.5)
     if not skin.any() or skin.sum() > cells.tissue.sum() / 2:
         return np.zeros_like(values)
-    along_skin = np.maximum(cells.smoothed(values, skin, SHEET_LENGTH), 0)
+    along_skin = np.maximum(cells.smoothed(values, skin, priors.echo_sheet_length), 0)
     nearest = ndimage.distance_transform_edt(
         ~cells.lattice.unflatten(skin), return_distances=False, return_indices=True
     )
     nearest_skin = np.ravel_multi_index(tuple(nearest), cells.lattice.shape).reshape(-1)
-    return SKIN_DEPTH * along_skin[:, nearest_skin] * cells.below_skin
+    return priors.skin_depth * along_skin[:, nearest_skin] * cells.below_skin
 
 
-def find_skin_echo(cells: Cells, values: np.ndarray, knowledge: Knowledge) -> SkinEcho | None:
-    """Of `values` (images, cells) under a probe. None if there is no skin, or no colour to tell its echo by."""
-    sheet, wavelengths = _sheet(cells, values), knowledge.wavelengths
+def skin_echo(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
+    """Each layer reflects the skin's sound, and so has its spectrum. None without a skin, or a colour to tell it by."""
+    cells, wavelengths, heard = scan.cells, scan.wavelengths, scan.losses.bulk_heard * formed_from_signals(scan)
+    if not (scan.under_probe and heard):
+        return None
+    sheet = _sheet(cells, signal)
     has_colour = len(set(wavelengths.tolist())) > 1 and np.isfinite(haemoglobin_spectra(wavelengths)).all()
-    if not (knowledge.specimen.may_live and has_colour and sheet.any(axis=1).all()):
+    if not (beliefs.specimen.may_live and has_colour and sheet.any(axis=1).all()):
         return None
 
     # Each layer's median, over the sheet, where the skin is well lit. Vessels fill too little of a layer to count.
@@ -73,15 +56,15 @@ def find_skin_echo(cells: Cells, values: np.ndarray, knowledge: Knowledge) -> Sk
     layer = np.rint(cells.depth.clip(0) / min(cells.lattice.spacing)).astype(int)
     counted = (brightness > brightness.max() / 2) & (cells.in_image > 0.5)
     layers = np.unique(layer[counted])
-    medians = np.array([np.median((values / (brightness + TINY))[:, counted & (layer == k)], axis=1) for k in layers])
-    medians = np.maximum(medians, LEAST_REFLECTIVITY / 100)
+    medians = np.array([np.median((signal / (brightness + TINY))[:, counted & (layer == k)], axis=1) for k in layers])
+    medians = np.maximum(medians, priors.least_reflectivity / 100)
 
     skin_colour = sheet[:, counted].mean(axis=1)
     model = ColourModel(
         wavelengths,
-        knowledge.specimen,
-        knowledge.water_depth,
-        TYPICAL_DEPTH,
+        beliefs.specimen,
+        scan.water_depth,
+        priors.echo_depth,
         skin_colour,
         diameter=UNSHADED,
         prior="venous",
@@ -92,8 +75,11 @@ def find_skin_echo(cells: Cells, values: np.ndarray, knowledge: Knowledge) -> Sk
         echo_share = model.fit(medians, echo=np.minimum(expected / total, 1)).echo_share
         return np.interp(layer, layers, echo_share * total)
 
-    size = np.hypot(reflectivity(USUAL_REFLECTIVITY), LEAST_REFLECTIVITY)
-    return SkinEcho(reflectivity(CAUTIOUS_REFLECTIVITY) * sheet, size * sheet)
+    # A layer's colour must show an echo before one is removed, but its errors are those of the usual one.
+    size = np.hypot(reflectivity(priors.usual_reflectivity), priors.least_reflectivity)
+    in_layers = np.exp(-(((cells.depth - LAYER_DEPTHS[:, None]) / priors.echo_layer_thickness) ** 2) / 2)
+    shapes = priors.echo_layer_sd * size * in_layers
+    return Artefact.of(heard * sheet, reflectivity(priors.cautious_reflectivity), shapes, priors.echo_scatter * size)
 
 
 def without_skin_colour(images: np.ndarray, skin_colour: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
