@@ -1,6 +1,7 @@
 """The manual's examples run, and imports run one way."""
 
 import ast
+import os
 import re
 import shlex
 import subprocess
@@ -12,6 +13,10 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.cli.main import build_parser, main
+from qpat_gpu.tissue import priors
+from qpat_gpu.tissue.unknown_light.artefacts import ARTEFACTS
+from qpat_gpu.tissue.unknown_light.maps.corrections import CORRECTIONS
+from qpat_gpu.tissue.unknown_light.terms import TERMS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -90,15 +95,32 @@ def test_no_modules_import_each_other():
     [
         ("reproduce_paper.py --cases 1 --cells 24", "| 1 | 0% | 0.08 / 1.41 |"),
         ("score_priors.py --help", "photon transport"),
+        ("fit_priors.py beside_size --factors 2 --cases rods --draws 1", "| beside_size | 3.2 |"),
+        ("score_parts.py --parts denoise --cases rods --draws 1", "| `denoise` |"),
         ("benchmark.py --only search", "fused"),
     ],
 )
 def test_the_scripts_run(tmp_path, words, expected):
     script, *options = words.split()
     run = subprocess.run(
-        [sys.executable, ROOT / "scripts" / script, *options], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, ROOT / "scripts" / script, *options],
+        cwd=tmp_path,
+        env=os.environ | {"QPAT_CACHE": str(tmp_path)},
+        capture_output=True,
+        text=True,
     )
     assert run.returncode == 0 and expected in run.stdout, run.stderr
+
+
+def test_every_assumed_number_is_used_and_has_its_source():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "qpat_gpu").rglob("*.py"))
+    assert set(re.findall(r"\bpriors\.(?!toml|py\b)([a-z_]+)", source)) == set(priors.TABLE)
+    assert all(row.source in ("fitted", "tuned", "photons", "chosen") and row.meaning for row in priors.TABLE.values())
+
+
+def test_the_manual_names_every_part_of_the_method():
+    page = (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    assert [part for part in (*ARTEFACTS.values(), *TERMS, *CORRECTIONS) if f"`{part.__name__}`" not in page] == []
 
 
 def test_no_two_classes_share_a_name():

@@ -169,7 +169,8 @@ def acquire(measurement: Measurement, settings: Settings, cells: Cells | None = 
     if noise is not None:
         noise /= unit * np.median(measurement.grueneisen) * np.mean(energy_at_tissue(measurement))
     white_noise = _white_noise(cells, values, _judged(cells, has_data), noise)
-    if water is not None and not under_probe:  # a probe's water holds the skin's lobes
+    is_foreign = measurement.image_losses is None
+    if water is not None and (is_foreign or not under_probe):  # in our own probe images, the skin's lobes fill it
         white_noise = np.maximum(white_noise, water.cell_noise)
 
     wavelengths = [REFERENCE_WAVELENGTH] if measurement.wavelengths is None else measurement.wavelengths
@@ -188,7 +189,7 @@ def acquire(measurement: Measurement, settings: Settings, cells: Cells | None = 
         energies_stated=measurement.pulse_energy is not None,
         beam_sd=None if measurement.beam_height is None else measurement.beam_height * centimetres / FULL_WIDTHS,
         losses=measurement.image_losses or ImageLosses(),
-        is_foreign=measurement.image_losses is None,
+        is_foreign=is_foreign,
         under_probe=under_probe,
         labels=None if labels is None else _labels_on(cells, labels),
         uniform_regions=_uniform_regions(cells, labels if settings.shape == "labels" else None),

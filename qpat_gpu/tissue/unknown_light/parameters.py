@@ -126,10 +126,13 @@ def build_parameters(model: ScanModel, surface: np.ndarray) -> Parameters:
     def shared_by_all_images(mean: float, sd: float) -> Gaussian:
         return Gaussian(np.full(len(scan.values), mean), np.full((1, len(scan.values)), sd))
 
-    skin_share = priors.skin_log_share + (1 - scan.losses.bulk_heard) * priors.skin_log_share_in_high_band
-    # A slice that explains its signals badly has heard much from beside it, and says little by its fading.
-    fading_sd = priors.organ_scattering_sd * beliefs.specimen.may_live
-    fading_sd += priors.fading_sd_per_unexplained * scan.losses.slow_error**2 * (scan.cells.lattice.ndim == 2)
+    skin_share = priors.skin_log_share + priors.skin_log_share_per_thickness * scan.losses.slice_sd
+    skin_share += (1 - scan.losses.bulk_heard) * priors.skin_log_share_in_high_band
+    # In a volume, the light fades mostly in the organs, which do not scatter as the bulk does. A slice that explains
+    # its signals badly has heard much from beside it, and says little by its fading.
+    in_volume = priors.organ_scattering_sd * beliefs.specimen.may_live
+    in_slice = priors.fading_sd_per_unexplained * scan.losses.slow_error**2
+    fading_sd = in_volume if scan.cells.lattice.ndim == 3 else in_slice
     distributions = {
         "log_light": _log_light(scan, surface),
         "background": model.background,

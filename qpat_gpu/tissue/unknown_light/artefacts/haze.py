@@ -91,10 +91,13 @@ def offset(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact 
     In another program's image with water all round, that is part of the haze."""
     if scan.is_foreign and scan.water is not None and not scan.under_probe:
         return None
-    darkest, likely = _darkest(scan, signal)[:, None], formed_from_signals(scan)
-    spectrum = scan.losses.bulk_heard * darkest * scan.cells.gathered_share
+    # Where water is in the image, what no pixel goes below is surely no light.
+    floor = np.nanmin(scan.images.reshape(len(signal), -1), axis=1).clip(0) * (scan.water is not None)
+    above_floor, likely = np.maximum(_darkest(scan, signal) - floor, 0), formed_from_signals(scan)
+    spectrum = scan.losses.bulk_heard * above_floor[:, None] * scan.cells.gathered_share
     sd = priors.offset_sd * (1.0 if scan.water is None else likely)
-    return Artefact.of(spectrum, priors.offset_under_probe * scan.under_probe * likely, [sd])
+    doubtful = Artefact.of(spectrum, priors.offset_under_probe * scan.under_probe * likely, [sd])
+    return doubtful._replace(mean=doubtful.mean + floor[:, None] * scan.cells.gathered_share)
 
 
 def haze_out_of_reach(scan: Acquisition) -> bool:
