@@ -8,11 +8,15 @@ import pytest
 from scipy import ndimage
 
 import qpat_gpu as qpat
+from qpat_gpu.backend import get_backend
 from qpat_gpu.blood.spectra import absorption_of, haemoglobin_spectra
 from qpat_gpu.inputs.hot_pixels import without_hot_pixels
 from qpat_gpu.phantoms.bodies.mice import ORGANS
 from qpat_gpu.phantoms.errors import target_medians
+from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.lost_fading.recognition import lost_fading_of
+from qpat_gpu.tissue.unknown_light.later_frames import _model_under
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from tests.support import plain_subject, recording, scan, warned
 
 
@@ -79,6 +83,15 @@ def test_the_band_that_is_heard_has_no_step():
     losses = [image.image_losses._replace(lost_length=length) for length in (0.147, 0.153)]
     assert losses[0].hears_bulk != losses[1].hears_bulk
     assert_hardly_moved(*(figures(replace(image, image_losses=one), targets) for one in losses))
+
+
+def test_what_is_heard_beside_the_slice_follows_a_later_frame():
+    first, tint = replace(formed("mouse"), pulse_energy=1.0), np.array([1.2, 1.1, 1.1, 1.0, 0.9])
+    second = replace(first, pressure=first.pressure * tint.reshape(5, 1, 1, 1))
+    earlier, later = (prepare(frame, qpat.Settings(), get_backend("cpu")) for frame in (first, second))
+    before = ScanModel.of(earlier)
+    besides = [model.artefacts["the slice's thickness"].mean for model in (before, _model_under(before, later))]
+    assert besides[1].sum(axis=1) / besides[0].sum(axis=1) == pytest.approx(tint, rel=0.01)
 
 
 def test_an_image_that_may_have_lost_its_fading_is_read_both_ways():

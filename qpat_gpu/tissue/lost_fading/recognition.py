@@ -1,6 +1,6 @@
 """How likely it is that an image has lost its fading, and in which form it comes.
 
-Each sign counts smoothly between the two values that priors.toml gives it, and none turns on the image's exact minimum.
+Each sign counts smoothly between the two values that priors.toml gives it.
 """
 
 from __future__ import annotations
@@ -91,8 +91,8 @@ def lost_fading_of(measurement: Measurement, fading: str | None = None) -> LostF
     view = field_of_view(abs(images).sum(axis=0) + TINY * mask)
     images, mask = images[:, *view], mask[view]
 
-    signed = _negative_lobes(images.sum(axis=0), mask)
     if fading == "lost" or measurement.image_method == "backprojection":
-        return LostFading(SIGNED if signed else ENVELOPE, 1.0)
+        return LostFading(SIGNED if images.min() <= 0 else ENVELOPE, 1.0)
     spacing = np.multiply(measurement.spacing, CENTIMETRES[measurement.length_unit])
-    return LostFading(SIGNED if signed else ENVELOPE, max(signed, _envelope(images, mask, spacing)))
+    signed, envelope = _negative_lobes(images.sum(axis=0), mask), _envelope(images, mask, spacing)
+    return LostFading(SIGNED, signed) if signed >= envelope else LostFading(ENVELOPE, envelope)

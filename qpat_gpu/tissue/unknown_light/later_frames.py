@@ -17,6 +17,7 @@ from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.estimate import Estimate
 from qpat_gpu.tissue.solver import Solver, Stop, with_step
 from qpat_gpu.tissue.unknown_light.acquisition import Acquisition, acquire
+from qpat_gpu.tissue.unknown_light.artefacts import find_artefacts
 from qpat_gpu.tissue.unknown_light.beliefs import gather_beliefs
 from qpat_gpu.tissue.unknown_light.checkpoint import STAGE, UnknownLightCheckpoint
 from qpat_gpu.tissue.unknown_light.fitted_light import Evidence, FittedLight
@@ -74,7 +75,8 @@ def _model_under(earlier: ScanModel, problem: Problem) -> ScanModel:
         has_data=earlier.scan.has_data,
         white_noise=earlier.scan.white_noise,
     )
-    return earlier._replace(scan=scan, beliefs=gather_beliefs(problem, scan))
+    beliefs = gather_beliefs(problem, scan)
+    return ScanModel(scan, beliefs, find_artefacts(scan, beliefs, earlier.artefacts), earlier.visibility)
 
 
 def _unlogged_jitter(earlier: ScanModel, scan: Acquisition) -> float:

@@ -27,11 +27,15 @@ ARTEFACTS: dict[str, Callable[[Acquisition, Beliefs, np.ndarray], Artefact | Non
 """By their names in the report. Each is given the `signal`: the values, less the backgrounds that stand before it."""
 
 
-def find_artefacts(scan: Acquisition, beliefs: Beliefs) -> dict[str, Artefact]:
-    """Those that this scan can have."""
+def find_artefacts(
+    scan: Acquisition, beliefs: Beliefs, earlier: dict[str, Artefact] | None = None
+) -> dict[str, Artefact]:
+    """Those that this scan can have. A later frame keeps the `earlier` frame's, except for what is heard from beside
+    the slice: that changes with the tissue, and would else magnify each change."""
     found, signal = {}, scan.values
     for name, find in ARTEFACTS.items():
-        if (artefact := find(scan, beliefs, signal)) is not None:
+        artefact = find(scan, beliefs, signal) if earlier is None or find is beside_slice else earlier.get(name)
+        if artefact is not None:
             found[name] = artefact
             signal = signal if artefact.is_gain else signal - artefact.mean * scan.has_data
     return found

@@ -125,11 +125,7 @@ def _of_scatter(found: Findings, scatter: Array) -> Variance:
     absorption = found.maps.absorption
     error = error / found.pixels.xp.hypot(1, error.mean(axis=0) / absorption.mean(axis=0))  # it is at most all of it
     relative = (error / absorption) ** 2
-    return Variance(
-        shared=relative,
-        colour_shared=priors.clutter_colour_share**2 * relative,
-        spectrum=error,
-    )
+    return Variance(shared=relative, colour_shared=priors.clutter_colour_share**2 * relative, spectrum=error)
 
 
 def variance_budget(pixels: Pixels, maps: Corrected, posterior: Posterior) -> dict[str, Variance]:

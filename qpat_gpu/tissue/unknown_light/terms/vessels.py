@@ -1,6 +1,6 @@
 """In a living specimen, a large vessel is whole blood. That tells the fluence there, whatever the scanner has lost.
 
-    residual = (log fluence + log haemoglobin − log(the vessel's brightness / blood's absorption)) / its SD
+    residual = (log fluence + log haemoglobin − log(the vessel's brightness / gain / blood's absorption)) / its SD
 
 The logarithms are means over the images. The loss is Student's, since what looks like a vessel may be something else.
 """
@@ -30,16 +30,17 @@ def _vessels_in(scene: Scene) -> list[Spot]:
     scan, images = scene.scan, np.nan_to_num(scene.scan.images)
     noise = float(scan.white_noise.mean())
     spots = find_vessels(scan.cells, images.mean(axis=0), noise)
-    if (echo := scene.model.artefacts.get(SKIN_ECHO)) is not None:
-        # The skin's echo hides vessels, and cancels in an image without the skin's colour.
-        spots += find_vessels(
-            scan.cells, without_skin_colour(images, echo.scatter.sum(axis=1), scan.wavelengths), noise
-        )
-    kept: list[Spot] = []
-    for spot in sorted(spots, key=lambda spot: -spot.probability) if echo is not None else spots:
-        if echo is None or not any((spot.inside & other.inside).any() for other in kept):
-            kept.append(spot)
-    return kept
+    if SKIN_ECHO not in scene.model.artefacts:
+        return spots
+
+    # The skin's echo hides vessels, and cancels in an image without the skin's colour.
+    skin_colour = scene.model.artefacts[SKIN_ECHO].scatter.sum(axis=1)
+    spots += find_vessels(scan.cells, without_skin_colour(images, skin_colour, scan.wavelengths), noise)
+    clearest: list[Spot] = []
+    for spot in sorted(spots, key=lambda spot: -spot.probability):
+        if not any((spot.inside & other.inside).any() for other in clearest):
+            clearest.append(spot)
+    return clearest
 
 
 class WholeBloodVessels(Term):
