@@ -50,10 +50,10 @@ def test_restore_lost_bulk():
 
 
 def test_fill_in_clipped_pixels():
-    pixels = pixels_of(TRUTH * VESSEL, noise=1e-5, clutter=0.05)
+    pixels = pixels_of(TRUTH * VESSEL, noise=1e-5, clutter=0.05, losses=qpat.ImageLosses())
     filled = steps.fill_in_clipped_pixels(pixels.images, pixels)[:, 0]
     assert filled[:, FAR] == pytest.approx(0.05) and filled[:, CORE] == pytest.approx(2 * TRUTH[:, CORE], rel=0.01)
-    probes = pixels_of(TRUTH * VESSEL, clutter=0.05, probe=True)
+    probes = pixels_of(TRUTH * VESSEL, clutter=0.05, losses=qpat.ImageLosses(), probe=True)
     assert steps.fill_in_clipped_pixels(probes.images, probes) is probes.images
 
 

@@ -88,8 +88,8 @@ def formed_from_signals(scan: Acquisition) -> float:
 
 def offset(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
     """The darkest tissue may be no light at all, but noise that was clipped at zero, or a constant that was added.
-    In another program's image with water all round, that is part of the haze."""
-    if scan.is_foreign and scan.water is not None and not scan.under_probe:
+    In another program's image that is part of the haze or of the lost slow part, except under a probe."""
+    if scan.is_foreign and not scan.under_probe:
         return None
     # Where water is in the image, what no pixel goes below is surely no light.
     floor = np.nanmin(scan.images.reshape(len(signal), -1), axis=1).clip(0) * (scan.water is not None)

@@ -16,6 +16,7 @@ from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.unknown_light.artefacts import SKIN_ECHO
+from qpat_gpu.tissue.unknown_light.artefacts.haze import formed_from_signals
 from qpat_gpu.tissue.unknown_light.maps.denoising import denoise
 from qpat_gpu.tissue.unknown_light.maps.neighbours import restore_organs_colour
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
@@ -50,7 +51,8 @@ def fill_in_clipped_pixels(images: Array, pixels: Pixels) -> Array:
     colour = (xp.maximum(images, 0) + 2 * pixels.clutter) / (xp.maximum(images, 0).sum(axis=0) + 2 * clutter)
     filled = colour * (brightness + floor * xp.exp(-brightness / floor))
     # White noise is left to `denoise`, which needs its negative values.
-    return images + soft_step(clutter, pixels.noise.sum(axis=0), 2) * (filled - images)
+    has_streaks = formed_from_signals(pixels.scan) * soft_step(clutter, pixels.noise.sum(axis=0), 2)
+    return images + has_streaks * (filled - images)
 
 
 def divide_by_light(images: Array, pixels: Pixels) -> Array:
