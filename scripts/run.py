@@ -29,7 +29,7 @@ def install(extras: list[str]) -> None:
     if all(stamp.exists() for stamp in stamps):
         return
     print(f"Installing into {ENVIRONMENT} ...", file=sys.stderr)
-    if not any(ENVIRONMENT.glob("installed-*")):
+    if not Path(PYTHON).with_name("pip.exe" if os.name == "nt" else "pip").exists():
         venv.create(ENVIRONMENT, with_pip=True)
     target = f"{ROOT}[{','.join(extras)}]" if extras else str(ROOT)
     if subprocess.call(
