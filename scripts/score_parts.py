@@ -16,6 +16,8 @@ from qpat_gpu.scoring.variants import drawn_images, mean_figures, without_part
 PARTS = [
     "beside_slice",
     "unexplained_signals",
+    "one_sided_view",
+    "skin_beside_slice",
     "skin_echo",
     "streaks",
     "offset",
@@ -27,6 +29,7 @@ PARTS = [
     "Jacobian",
     "WholeBloodVessels",
     "EvenSkin",
+    "SkinIsMelanin",
     "restore_lost_bulk",
     "fill_in_clipped_pixels",
     "denoise",

@@ -68,6 +68,13 @@ def test_denoise():
     assert smooth[:, FAR].std() < 0.02 and np.median(smooth[:, CORE], axis=1) == pytest.approx([3, 4.5], rel=0.02)
 
 
+def test_denoise_keeps_an_organ_that_differs_only_in_colour_under_a_rough_texture():
+    texture = np.exp(RNG.normal(0, 0.15, TRUTH.shape[1]))
+    clear = texture * np.where(VESSEL, [[0.18], [0.22]], 0.2)
+    smooth = steps.denoise(clear, pixels_of(clear, noise=1e-3))
+    assert np.median(smooth[1, VESSEL] / smooth[0, VESSEL]) == pytest.approx(0.22 / 0.18, rel=0.005)
+
+
 def test_take_colour_from_edges():
     pixels = pixels_of(TRUTH + RNG.normal(0, 0.01, TRUTH.shape), losses=qpat.ImageLosses(lost_length=0.05))
     grey = np.where(VESSEL, 3.75, TRUTH)

@@ -12,6 +12,8 @@ from scipy import ndimage
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
 from qpat_gpu.phantoms.errors import region_errors, target_medians
+from qpat_gpu.scoring.variants import without_part
+from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.known_light.newton import NewtonSystem
 from qpat_gpu.tissue.unknown_light import solver, terms
@@ -83,11 +85,11 @@ def test_the_manuals_new_prior_is_one_file_and_one_line(tmp_path, monkeypatch):
     monkeypatch.setattr(terms, "TERMS", [*TERMS, kind])
     test_each_terms_gradient_and_transpose(kind)
     after = qpat.reconstruct(given)
+    monkeypatch.setattr(kind, "on_pixels", terms.Term.on_pixels)
+    on_cells_only = qpat.reconstruct(given)
     for label in np.unique(given.labels[given.labels > 0]):
-        assert (
-            np.log(after.absorption[0][given.labels == label]).std()
-            < np.log(before.absorption[0][given.labels == label]).std()
-        )
+        spreads = [np.log(result.absorption[0][given.labels == label]).std() for result in (after, on_cells_only)]
+        assert spreads[0] == pytest.approx(spreads[1] / 2, rel=0.05)
     assert qpat.percent_error(after.fluence, before.fluence) > 0.1
     assert kind not in map(type, optimiser(replace(given, labels=None)).terms)
 
@@ -125,6 +127,23 @@ def test_the_lights_derivatives_and_their_transpose():
     assert error(2e-3) / error(1e-3) == pytest.approx(4, rel=0.05)
     gradient = random_like(point, 3)
     assert dot(tangent.of_cells(cells), gradient) == pytest.approx(np.vdot(cells, tangent.to_cells(gradient)), rel=1e-7)
+
+
+def test_the_skins_colour_tells_how_it_tints_the_light():
+    """Under a prior that expects twice the tint, the vessels under dark skin are read better with the term."""
+    simulation = qpat.simulate("wrist", 100, seed=1)
+    image = replace(
+        simulation.measurement, specimen="limb", pulse_energy=1.0, image_losses=qpat.ImageLosses(all_round=False)
+    )
+
+    def error():
+        return region_errors(vars(qpat.reconstruct(image)), simulation.truth)[1]
+
+    with priors.changed(skin_log_share=priors.skin_log_share + 0.7):
+        with_term = error()
+        with without_part("SkinIsMelanin"):
+            without = error()
+    assert with_term < 0.9 * without
 
 
 def test_padding_and_turning_move_no_inclusion():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -15,10 +16,11 @@ from qpat_gpu.inputs.settings import Settings
 from qpat_gpu.inputs.validation import CENTIMETRES, TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.noise import estimate_noise
+from qpat_gpu.tissue.common.soft_step import ramp
 from qpat_gpu.tissue.unknown_light.cells import Cells
 from qpat_gpu.tissue.unknown_light.water import Water, water_in
 
-BRIGHT_QUANTILE, QUANTILE_SAMPLES = 0.95, 2**14
+BRIGHT_QUANTILE, DARKEST_QUANTILE, QUANTILE_SAMPLES = 0.95, 0.05, 2**14
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,18 @@ class Acquisition:
         if not self.under_probe:
             return cells.below_skin
         return cells.tissue & (cells.depth >= min(priors.superficial_depth, cells.depth[cells.tissue].max() / 2))
+
+    def darkest(self, signal: np.ndarray) -> np.ndarray:
+        """(images,): the brightness of the darkest tissue."""
+        smooth = self.cells.smoothed(signal, self.judged, priors.haze_length * self.cells.width / 4)
+        return abs(np.quantile(smooth[:, self.judged], DARKEST_QUANTILE, axis=1))
+
+    @cached_property
+    def formed_from_signals(self) -> float:
+        """How surely the image has a reconstruction's artefacts. One whose water is clean was probably simulated."""
+        if not self.is_foreign or self.water is None:
+            return float(not self.is_foreign)
+        return ramp(self.water.brightness / (self.darkest(self.values).mean() + TINY), *priors.hazy_water)
 
 
 def _judged(cells: Cells, has_data: np.ndarray) -> np.ndarray:

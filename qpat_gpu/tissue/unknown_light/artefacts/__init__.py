@@ -9,8 +9,13 @@ import numpy as np
 from qpat_gpu.tissue.unknown_light.acquisition import Acquisition
 from qpat_gpu.tissue.unknown_light.artefacts.base import Artefact
 from qpat_gpu.tissue.unknown_light.artefacts.haze import haze, offset
-from qpat_gpu.tissue.unknown_light.artefacts.skin_echo import skin_echo
-from qpat_gpu.tissue.unknown_light.artefacts.slow_part import beside_slice, lost_slow_part, unexplained_signals
+from qpat_gpu.tissue.unknown_light.artefacts.skin_echo import skin_beside_slice, skin_echo
+from qpat_gpu.tissue.unknown_light.artefacts.slow_part import (
+    beside_slice,
+    lost_slow_part,
+    one_sided_view,
+    unexplained_signals,
+)
 from qpat_gpu.tissue.unknown_light.artefacts.streaks import streaks
 from qpat_gpu.tissue.unknown_light.beliefs import Beliefs
 
@@ -19,9 +24,11 @@ ARTEFACTS: dict[str, Callable[[Acquisition, Beliefs, np.ndarray], Artefact | Non
     "the haze": haze,
     "an offset": offset,
     "streaks": streaks,
+    "the skin beside the slice": skin_beside_slice,
     SKIN_ECHO: skin_echo,
     "the slice's thickness": beside_slice,
     "unexplained signals": unexplained_signals,
+    "the probe's one-sided view": one_sided_view,
     "a lost slow part": lost_slow_part,
 }
 """By their names in the report. Each is given the `signal`: the values, less the backgrounds that stand before it."""

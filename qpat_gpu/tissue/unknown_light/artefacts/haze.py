@@ -6,7 +6,6 @@ import numpy as np
 
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
-from qpat_gpu.tissue.common.soft_step import ramp
 from qpat_gpu.tissue.unknown_light.acquisition import Acquisition
 from qpat_gpu.tissue.unknown_light.artefacts.base import Artefact
 from qpat_gpu.tissue.unknown_light.beliefs import Beliefs
@@ -14,7 +13,6 @@ from qpat_gpu.tissue.unknown_light.cells import Cells, along_axes
 
 KEPT_MODES = 6  # that the tissue's fit may still change
 BLOCKS_PER_SAMPLE = 4  # the water's noise is correlated, so about one block in four counts
-DARKEST_QUANTILE = 0.05
 
 
 def _blurred_at(image: np.ndarray, cells: Cells, axes: list[np.ndarray], sd: float) -> np.ndarray:
@@ -22,12 +20,6 @@ def _blurred_at(image: np.ndarray, cells: Cells, axes: list[np.ndarray], sd: flo
     bells = [np.exp(-(((pixels[:, None] - new) / sd) ** 2) / 2) for pixels, new in zip(cells.pixel_axes, axes)]
     total, weight = along_axes(np.stack([np.nan_to_num(image), np.isfinite(image)]), bells)
     return total / (weight + TINY)
-
-
-def _darkest(scan: Acquisition, signal: np.ndarray) -> np.ndarray:
-    """(images,): the brightness of the darkest tissue."""
-    smooth = scan.cells.smoothed(signal, scan.judged, priors.haze_length * scan.cells.width / 4)
-    return abs(np.quantile(smooth[:, scan.judged], DARKEST_QUANTILE, axis=1))
 
 
 def _regress_on_water(basis: np.ndarray, water: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +58,7 @@ def haze(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | 
         ]
     )
     # A haze cannot be much larger than the darkest tissue is bright.
-    largest = 2 * _darkest(scan, signal).mean()
+    largest = 2 * scan.darkest(signal).mean()
     field_sd, level = min(water.field_sd, largest), min(abs(water.level), largest)
     constant, slow_size = np.full(water.modes.shape[1], 2 * level), 2 * (level + field_sd) / abs(slow_parts).max()
     basis = np.vstack([field_sd * water.modes, constant, slow_size * slow_parts])
@@ -79,13 +71,6 @@ def haze(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | 
     return Artefact.of(spectrum, share_inside * mean, shapes)
 
 
-def formed_from_signals(scan: Acquisition) -> float:
-    """How surely the image has a reconstruction's artefacts. One whose water is clean was probably simulated."""
-    if not scan.is_foreign or scan.water is None:
-        return float(not scan.is_foreign)
-    return ramp(scan.water.brightness / (_darkest(scan, scan.values).mean() + TINY), *priors.hazy_water)
-
-
 def offset(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
     """The darkest tissue may be no light at all, but noise that was clipped at zero, or a constant that was added.
     In another program's image that is part of the haze or of the lost slow part, except under a probe."""
@@ -93,7 +78,7 @@ def offset(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact 
         return None
     # Where water is in the image, what no pixel goes below is surely no light.
     floor = np.nanmin(scan.images.reshape(len(signal), -1), axis=1).clip(0) * (scan.water is not None)
-    above_floor, likely = np.maximum(_darkest(scan, signal) - floor, 0), formed_from_signals(scan)
+    above_floor, likely = np.maximum(scan.darkest(signal) - floor, 0), scan.formed_from_signals
     spectrum = scan.losses.bulk_heard * above_floor[:, None] * scan.cells.gathered_share
     sd = priors.offset_sd * (1.0 if scan.water is None else likely)
     doubtful = Artefact.of(spectrum, priors.offset_under_probe * scan.under_probe * likely, [sd])

@@ -19,7 +19,6 @@ from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.acquisition import Acquisition
 from qpat_gpu.tissue.unknown_light.artefacts.base import Artefact
-from qpat_gpu.tissue.unknown_light.artefacts.haze import formed_from_signals
 from qpat_gpu.tissue.unknown_light.beliefs import Beliefs
 from qpat_gpu.tissue.unknown_light.cells import Cells
 
@@ -41,9 +40,19 @@ def _sheet(cells: Cells, values: np.ndarray) -> np.ndarray:
     return priors.skin_depth * along_skin[:, nearest_skin] * cells.below_skin
 
 
+def skin_beside_slice(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
+    """The skin beside a thick slice is further from the probe, so it is heard late, as a tail below the skin."""
+    losses = scan.losses
+    if not (scan.under_probe and losses.slice_sd and losses.bulk_heard):
+        return None
+    fading = np.exp(-(scan.cells.depth - priors.skin_depth).clip(0) / priors.skin_tail_length)
+    tail = priors.skin_tail * losses.bulk_heard * fading * _sheet(scan.cells, signal)
+    return Artefact.of(tail, size=1.0, shapes=[priors.skin_tail_sd], scatter=priors.skin_tail_sd)
+
+
 def skin_echo(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
     """Each layer reflects the skin's sound, and so has its spectrum. None without a skin, or a colour to tell it by."""
-    cells, wavelengths, heard = scan.cells, scan.wavelengths, scan.losses.bulk_heard * formed_from_signals(scan)
+    cells, wavelengths, heard = scan.cells, scan.wavelengths, scan.losses.bulk_heard * scan.formed_from_signals
     if not (scan.under_probe and heard):
         return None
     sheet = _sheet(cells, signal)

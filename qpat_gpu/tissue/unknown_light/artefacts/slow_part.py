@@ -21,6 +21,13 @@ def _slow_part(scan: Acquisition, signal: np.ndarray) -> np.ndarray:
     return abs(scan.cells.smoothed(signal, scan.judged, priors.thick_length)) * scan.cells.tissue
 
 
+def _gain_on_slow_part(scan: Acquisition, signal: np.ndarray, shapes: np.ndarray) -> Artefact:
+    """It acts on the share of each cell's signal that is slow: all of it in the bulk, and little in a vessel."""
+    slow = _slow_part(scan, signal).mean(axis=0)
+    slow_share = slow / (np.maximum(slow, signal.mean(axis=0)) + TINY)
+    return Artefact.of(np.broadcast_to(slow_share, signal.shape), shapes=shapes)._replace(is_gain=True)
+
+
 def heard_width_ratio(scan: Acquisition, beliefs: Beliefs) -> np.ndarray:
     """(cells,): how much wider the light that is heard is, across the slice, than the beam that entered.
 
@@ -64,18 +71,25 @@ def beside_slice(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Art
 
 
 def unexplained_signals(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
-    """An image that leaves some of its signals unexplained is wrong by about as much: smoothly, and more with depth.
-
-    It is a gain on the share of each cell's signal that is slow. That is all of it in the bulk, and little in a vessel.
-    """
-    cells, error, slow = scan.cells, scan.losses.slow_error, _slow_part(scan, signal)
+    """An image that leaves some of its signals unexplained is wrong by about as much: smoothly, and more with depth."""
+    cells, error = scan.cells, scan.losses.slow_error
     if not error:
         return None
-    slow_share = slow.mean(axis=0) / (np.maximum(slow.mean(axis=0), signal.mean(axis=0)) + TINY)
     smooth = smooth_modes(cells.positions, {2 * priors.haze_length * cells.width: 0.5}, SMOOTH_MODES)
     shapes = priors.slow_error_size * error * np.vstack([smooth, 2 * np.tanh(cells.depth.clip(0))])
-    log_gain = Artefact.of(np.broadcast_to(slow_share, signal.shape), shapes=shapes)
-    return log_gain._replace(scatter=priors.slow_error_scatter * error * slow, is_gain=True)
+    scatter = priors.slow_error_scatter * error * _slow_part(scan, signal)
+    return _gain_on_slow_part(scan, signal, shapes)._replace(scatter=scatter)
+
+
+def one_sided_view(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
+    """A probe hears from one side only, which leaves the bulk's brightness and its fading in doubt. Vessels show
+    both better, and without this gain the bulk's many cells would outvote them."""
+    cells, heard = scan.cells, scan.losses.bulk_heard * scan.formed_from_signals
+    if not (scan.under_probe and heard):
+        return None
+    below_middle = np.minimum(cells.depth, 2 * priors.light_gone) - priors.light_gone / 2
+    shapes = np.vstack([np.ones_like(below_middle), below_middle / priors.light_gone])
+    return _gain_on_slow_part(scan, signal, priors.one_sided_sd * heard * cells.below_skin * shapes)
 
 
 def lost_slow_part(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:

@@ -9,7 +9,6 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.noise import MAD_TO_SD
 from qpat_gpu.tissue.unknown_light.acquisition import Acquisition
 from qpat_gpu.tissue.unknown_light.artefacts.base import Artefact
-from qpat_gpu.tissue.unknown_light.artefacts.haze import formed_from_signals
 from qpat_gpu.tissue.unknown_light.beliefs import Beliefs
 from qpat_gpu.tissue.unknown_light.cells import Cells
 
@@ -61,6 +60,6 @@ def streaks(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact
     smooth = scan.cells.smoothed(signal, scan.judged, priors.texture_length)
     level = _ripple(scan, signal, smooth)[:, None] * scan.cells.tissue
     if scan.under_probe:
-        share = scan.losses.bulk_heard * formed_from_signals(scan)
+        share = scan.losses.bulk_heard * scan.formed_from_signals
         level = np.hypot(level, share * brightest_far_below(scan.cells, smooth.clip(0)))
     return Artefact.of(level, scatter=1.0)

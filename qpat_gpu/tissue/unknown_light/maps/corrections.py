@@ -16,7 +16,6 @@ from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.unknown_light.artefacts import SKIN_ECHO
-from qpat_gpu.tissue.unknown_light.artefacts.haze import formed_from_signals
 from qpat_gpu.tissue.unknown_light.maps.denoising import denoise
 from qpat_gpu.tissue.unknown_light.maps.neighbours import restore_organs_colour
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
@@ -51,7 +50,7 @@ def fill_in_clipped_pixels(images: Array, pixels: Pixels) -> Array:
     colour = (xp.maximum(images, 0) + 2 * pixels.clutter) / (xp.maximum(images, 0).sum(axis=0) + 2 * clutter)
     filled = colour * (brightness + floor * xp.exp(-brightness / floor))
     # White noise is left to `denoise`, which needs its negative values.
-    has_streaks = formed_from_signals(pixels.scan) * soft_step(clutter, pixels.noise.sum(axis=0), 2)
+    has_streaks = pixels.scan.formed_from_signals * soft_step(clutter, pixels.noise.sum(axis=0), 2)
     return images + has_streaks * (filled - images)
 
 
@@ -61,7 +60,7 @@ def divide_by_light(images: Array, pixels: Pixels) -> Array:
 
 
 def take_colour_from_edges(absorption: Array, pixels: Pixels) -> Array:
-    """A vessel's inside has the wrong colour where only a high band is heard, or where the skin's echo lies over it.
+    """A vessel's inside has the wrong colour where only a high band is heard, or where the skin's echo may lie over it.
 
     There, what stands out from the bulk takes the colour of its edges, as far as those are clear of the noise. That
     colour is the local covariance of each wavelength's edges with those of the mean image, in which noise averages out.
@@ -70,9 +69,7 @@ def take_colour_from_edges(absorption: Array, pixels: Pixels) -> Array:
     below_skin = pixels.tissue & (pixels.depth > 2 * priors.skin_depth)
     if len(absorption) == 1 or (heard == 1 and SKIN_ECHO not in pixels.scatter) or not below_skin.any():
         return absorption
-    echo = pixels.scatter.get(SKIN_ECHO, 0 * pixels.images).sum(axis=(0, 1))
-    echo_over_signal = echo / (absorption * pixels.light.sum(axis=1)).sum(axis=0)
-    inside_is_wrong = 1 - heard * (1 - soft_step(echo_over_signal, priors.echo_hides_colour, power=2))
+    inside_is_wrong = 1 - heard * (1 - pixels.scan.formed_from_signals * (SKIN_ECHO in pixels.scatter))
 
     width = max(priors.edge_length / min(lattice.spacing), 1)
     images = (pixels.images * pixels.valid).sum(axis=1)

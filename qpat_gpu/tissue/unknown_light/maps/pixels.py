@@ -8,11 +8,22 @@ import numpy as np
 
 from qpat_gpu.backend import Array
 from qpat_gpu.inputs.validation import TINY
+from qpat_gpu.tissue.common.noise import MAD_TO_SD, roughness
 from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.unknown_light.fluence import shading_factor, streaming_factor
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.scene import first_layer_profile
 from qpat_gpu.tissue.unknown_light.wavelengths import Lighting
+
+
+def _noise_in_colour(images: np.ndarray, mask: np.ndarray) -> float:
+    """The relative noise, from the first image over the mean of all. In one image the tissue's texture passes for
+    noise, but here it cancels. Else `denoise` would blur an organ that differs only in its colour."""
+    grey = images.mean(axis=0)
+    colour = images[0] / np.where(mask & (grey > 0), grey, np.nan)
+    rough, level = roughness(colour)
+    own_share = (1 - 1 / len(images)) ** 0.5  # the mean holds some of this image's noise too
+    return float(MAD_TO_SD * np.median(rough / (level + TINY)) / own_share) if len(rough) else np.inf
 
 
 class Pixels:
@@ -40,6 +51,9 @@ class Pixels:
         self.valid = xp.asarray(np.isfinite(images)).reshape(shape) & self.tissue
         self.noise = xp.asarray(cells.pixels_per_cell**0.5 * scan.white_noise).reshape(shape)
         self.relative_noise = xp.stack([channel.relative_noise for channel in problem.channels])
+        if len(problem.channels) > 1 and problem.settings.relative_noise is None:
+            texture = xp.maximum(self.relative_noise - _noise_in_colour(images, cells.mask), 0)
+            self.relative_noise -= scan.losses.bulk_heard * texture  # in a high band, that is speckle
         self.background = cells.on_pixels(lighting.background).reshape(shape)
         self.scatter = {
             name: cells.on_pixels(xp.asarray(artefact.scatter)).reshape(shape)

@@ -9,6 +9,7 @@ from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
 from qpat_gpu.tissue.unknown_light.terms.bulk import BulkIsCommonest, DarkIsBulk
 from qpat_gpu.tissue.unknown_light.terms.data_misfit import DataMisfit
 from qpat_gpu.tissue.unknown_light.terms.jacobian import Jacobian
+from qpat_gpu.tissue.unknown_light.terms.melanin import SkinIsMelanin
 from qpat_gpu.tissue.unknown_light.terms.same_tissue import SameTissue
 from qpat_gpu.tissue.unknown_light.terms.skin import EvenSkin
 from qpat_gpu.tissue.unknown_light.terms.smoothness import Smoothness
@@ -27,6 +28,7 @@ TERMS: list[type[Term]] = [
     Jacobian,
     WholeBloodVessels,
     EvenSkin,
+    SkinIsMelanin,
     BulkWeights,
     ScatteringWeights,
     OtherWeights,

@@ -74,7 +74,6 @@ class BloodSpectra(Term):
             counted = counted * soft_step(absorption.mean(axis=0), priors.tube_over_gel * bulk)
         affordable = priors.most_spectral_samples / ((counted * self._sharpness**2).sum() + 1)
         self._samples = self.credibility * counted * xp.minimum(affordable, scene.cells.samples_per_cell)
-        self.contrast_slope = (self.linearise(point, image).residual ** 2).sum(axis=0)
 
     def _spectral(self, point: Point) -> _Spectral:
         absorption = self.xp.exp(point.log_absorption)

@@ -59,6 +59,7 @@ class WholeBloodVessels(Term):
         self.count = int((probabilities > 1 / 2).sum())
         heard = scene.scan.losses.bulk_heard
         self._sd = heard * priors.vessel_sd + (1 - heard) * priors.vessel_sd_in_high_band
+        self._log_spot_over_vessel = priors.spot_over_vessel * heard * scene.scan.under_probe
         if not spots:
             return
 
@@ -82,7 +83,8 @@ class WholeBloodVessels(Term):
         log_gain = self.scene.parameters.log_gain.at(point.weights)
         on_cells = self.xp.stack([point.log_fluence, image.background, log_gain])
         log_fluence, background, log_gain = to_host(on_cells @ self._mean_over_vessel)
-        log_brightness = np.log(np.maximum(self._brightness - background, abs(self._brightness) / 2 + TINY)) - log_gain
+        log_brightness = np.log(np.maximum(self._brightness - background, abs(self._brightness) / 2 + TINY))
+        log_brightness -= log_gain + self._log_spot_over_vessel
         scattering = np.exp(self.scene.beliefs.log_scattering.mean)
         apparent_blood = self._blood / streaming_factor(self._blood, scattering)
         apparent_blood /= shading_factor(apparent_blood, scattering, self.scene.cells)
