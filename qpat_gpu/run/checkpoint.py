@@ -24,7 +24,7 @@ from qpat_gpu.tissue.method import CHECKPOINTS
 from qpat_gpu.tissue.solver import Checkpoint
 
 # Keys that change no value in a result.
-_COSMETIC = ("underlay", "label_overlaps", "top", "affine")
+_COSMETIC = ("underlay", "label_overlaps", "top", "affine", "time")
 # Format 1 knew the keys up to this one.
 _FIRST_KEYS = KEYS[: KEYS.index("wavelengths") + 1]
 

@@ -114,8 +114,12 @@ def run_job(
     resume: bool,
     watcher: Watcher | None = None,
     series: Series | None = None,
+    inputs: str = "",
 ) -> Result:
-    """Reconstruct and write. After Ctrl-C the best result so far is written, and the checkpoint stays."""
+    """Reconstruct and write. After Ctrl-C the best result so far is written, and the checkpoint stays.
+
+    A batch gives the digest of its `inputs`, by which it knows the result again.
+    """
     method, backend = validation.choice("method", job.method, METHODS), get_backend(job.backend, job.device)
     try:
         result = reconstruct_frame(
@@ -133,7 +137,7 @@ def run_job(
         stop.result.save(outputs.result)
         raise
     if series is not None:
-        result.choices.update(motion=series.motion, source=str(job.files[0].resolve()))
+        result.choices.update(motion=series.motion, source=str(job.files[0].resolve()), inputs=inputs)
     outputs.write(result, ", ".join(path.name for path in job.files))
     outputs.checkpoint.unlink(missing_ok=True)
     return result

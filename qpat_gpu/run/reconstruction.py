@@ -27,11 +27,12 @@ from qpat_gpu.result.assembly import build_result
 from qpat_gpu.result.image_checks import shows_something
 from qpat_gpu.result.record import Result
 from qpat_gpu.run.checkpoint import as_checkpoint, fingerprint, read_checkpoint, save_checkpoint
-from qpat_gpu.study.quality import EMPTY, OK, look_at
+from qpat_gpu.study.quality import EMPTY, OK, POOR_FIT, look_at
 from qpat_gpu.study.series import MOTIONS, Series
 from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.method import run_method
 from qpat_gpu.tissue.solver import Solver
+from qpat_gpu.tissue.unknown_light.later_frames import DOES_NOT_FIT
 
 Progress = Callable[[int, str, float], None]
 
@@ -119,6 +120,8 @@ def reconstruct_frame(
             raise Interrupted(build_result(problem, method, solver, unmixing, identity)) from None
 
         assert solver is not None
+        if quality == OK and solver.stop == DOES_NOT_FIT:
+            quality = POOR_FIT
         if series is not None and quality == OK:
             series.remember(solver)
         return build_result(problem, method, solver, unmixing, identity, quality)

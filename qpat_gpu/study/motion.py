@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import numpy as np
 
+ALIKE = 0.75  # the correlation of two images' edges, below which they do not show the same thing
 SUBDIVISIONS = 20  # of a pixel
 # In pixels. Wavelengths differ a little in where their edges are steepest, and that is no motion.
 SMALLEST_SHIFT, SMALLEST_BETWEEN_WAVELENGTHS = 0.1, 0.35

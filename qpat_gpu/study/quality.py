@@ -13,6 +13,7 @@ from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.result.image_checks import is_clipped, shows_something
 
 OK, DARK, MISSED, WEAK, CLIPPED, MOTION = "ok", "dark frame", "missed pulse", "weak pulse", "clipped", "motion"
+POOR_FIT = "poor fit"
 EMPTY = (DARK, MISSED)
 """Such a frame has no maps."""
 NO_PULSE, WEAK_PULSE = 0.15, 0.65  # of the usual brightness

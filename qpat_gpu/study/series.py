@@ -10,13 +10,12 @@ from qpat_gpu.backend import Backend
 from qpat_gpu.imaging.forming import Progress, Scan, form_frame
 from qpat_gpu.inputs.measurement import Measurement, with_messages
 from qpat_gpu.inputs.signals import Signals
-from qpat_gpu.study.motion import SMALLEST_SHIFT, between_wavelengths, edges_of, shift_between, shifted
+from qpat_gpu.study.motion import ALIKE, SMALLEST_SHIFT, between_wavelengths, edges_of, shift_between, shifted
 from qpat_gpu.study.quality import MOTION, OK, look_at, warning_of
 from qpat_gpu.tissue.method import EarlierFrame
 from qpat_gpu.tissue.solver import Solver
 
 MOTIONS = ("auto", "off")
-ALIKE = 0.75  # the correlation of two frames' edges, below which they do not show the same thing
 FARTHEST = 0.15  # of the image's side
 
 

@@ -1,7 +1,4 @@
-"""A later frame of a series, under the light that an earlier one has settled.
-
-Only the tissue changes, so one linear solve gives the new fluence.
-"""
+"""A later frame of a series, under the light that an earlier one has settled. Only the tissue changes."""
 
 from __future__ import annotations
 
@@ -11,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.backend import to_host
-from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.estimate import Estimate
@@ -21,23 +17,22 @@ from qpat_gpu.tissue.unknown_light.artefacts import find_artefacts
 from qpat_gpu.tissue.unknown_light.beliefs import gather_beliefs
 from qpat_gpu.tissue.unknown_light.checkpoint import STAGE, UnknownLightCheckpoint
 from qpat_gpu.tissue.unknown_light.fitted_light import Evidence, FittedLight
-from qpat_gpu.tissue.unknown_light.fluence import Point, Transport, energy_share_at, solve_point
+from qpat_gpu.tissue.unknown_light.following import Anchor, follow_tissue
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit
 
-LEAST_RATIO = 1 / 16  # of a cell's brightness to that in the earlier frame
-LARGEST_LOG_FLUENCE_CHANGE = 1.6
-ENERGY_SHARES = (1.0, 3 / 4, 1 / 2)  # tried in turn, if the old light cannot give all that the new frame absorbs
+MOST_MISFIT = 0.02  # of the absorbed energy
+FITS = Stop("the tissue settled under the light of its series", converged=True)
+DOES_NOT_FIT = Stop("no tissue explains this frame under the light of its series", converged=False)
 
 
 class SettledLight(NamedTuple):
     """What a finished fit leaves for later frames. On the host."""
 
     model: ScanModel
-    point: Point
-    transport: Transport
+    anchor: Anchor
     evidence: Evidence
     point_spread: float
 
@@ -45,10 +40,11 @@ class SettledLight(NamedTuple):
     def of(cls, light: FittedLight) -> SettledLight | None:
         if light.evidence is None:
             return None
-        point, transport = Point(*map(to_host, light.point)), Transport(*map(to_host, light.transport))
+        unexplained = light.scene.values - ModelImage(light.scene, light.point).values
+        anchor = Anchor(light.point, light.transport, unexplained).moved(to_host)
         without_pixels = replace(light.model.scan, images=light.model.scan.images[:, :0].copy())
         model = light.model._replace(scan=without_pixels)
-        return cls(model, point, transport, light.evidence, light.pixels.point_spread)
+        return cls(model, anchor, light.evidence, light.pixels.point_spread)
 
 
 def _brightening(earlier: ScanModel, scan: Acquisition) -> float:
@@ -88,41 +84,22 @@ def _unlogged_jitter(earlier: ScanModel, scan: Acquisition) -> float:
     return float(np.hypot(priors.laser_jitter_sd, np.ptp(change) * 2 / 3))
 
 
-def _follow_tissue(scene: Scene, earlier: Point, transport: Transport) -> Point:
-    """Visible cells absorb what the new images show. Dark ones change as the deep visible ones do on average."""
-    xp, image = scene.xp, ModelImage(scene, earlier)
-    log_change = xp.log(xp.maximum((scene.values - image.background) / image.absorbed, LEAST_RATIO))
-    weights = scene.visible * scene.deep / (scene.brightness_variance + priors.edge_colour_sd**2)
-    mean_change = (log_change @ weights / (weights.sum() + TINY))[:, None]
-    log_absorption = earlier.log_absorption + xp.where(scene.visible, log_change, mean_change)
-
-    energy_share = energy_share_at(scene, log_absorption)
-    for share in ENERGY_SHARES:
-        trial = solve_point(
-            scene, transport, log_absorption, earlier.weights, share * energy_share, earlier.log_fluence
-        )
-        largest_change = float(abs(scene.visible * (trial.log_fluence - earlier.log_fluence)).max())
-        if np.isfinite(float(trial.log_absorption.sum())) and largest_change < LARGEST_LOG_FLUENCE_CHANGE:
-            return trial
-    return solve_point(scene, transport, log_absorption, earlier.weights)
-
-
 class LaterFrameSolver(Solver):
     """It is finished from the start."""
 
     def __init__(self, problem: Problem, settled: SettledLight) -> None:
         model, upload = _model_under(settled.model, problem), problem.backend.xp.asarray
         scene = Scene(model.of_images(images_to_fit(model)), problem)
-        transport = Transport(*map(upload, settled.transport))
-        point = _follow_tissue(scene, Point(*map(upload, settled.point)), transport)
+        point, transport, misfit, has_settled = follow_tissue(scene, settled.anchor.moved(upload))
+        self._fits = has_settled and misfit < MOST_MISFIT
         self._settled = settled
         evidence = settled.evidence._replace(unlogged_jitter=_unlogged_jitter(settled.model, model.scan))
         self._light = FittedLight(problem, model, scene, point, transport, evidence, settled.point_spread)
-        self.state = UnknownLightCheckpoint(history=with_step({}, objective=0.0, stage=STAGE, inner_iterations=0))
+        self.state = UnknownLightCheckpoint(history=with_step({}, objective=misfit, stage=STAGE, inner_iterations=0))
         self.advance()
 
     def advance(self) -> None:
-        self.stop = Stop("it has the light of its series", converged=True)
+        self.stop = FITS if self._fits else DOES_NOT_FIT
 
     def estimate(self) -> Estimate:
         return self._light.estimate()

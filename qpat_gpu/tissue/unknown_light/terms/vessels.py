@@ -23,7 +23,15 @@ from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, studen
 from qpat_gpu.tissue.unknown_light.vessel_search import Spot, find_vessels
 
 SATURATIONS = np.linspace(0.5, 1, 26)  # from a vein to an artery
+DYE_OVER_BLOOD = np.geomspace(0.03, 3, 30)  # in their mean absorption
 FEWEST_WAVELENGTHS = 3  # to tell blood by its colour
+
+
+def _kinds_of_blood(oxy: np.ndarray, deoxy: np.ndarray, dyes: np.ndarray) -> np.ndarray:
+    """(kinds, images): of each saturation, and then with each amount of each dye that was named."""
+    plain = deoxy + SATURATIONS[:, None] * (oxy - deoxy)
+    as_strong = [plain.mean() * dye / (dye.mean() + TINY) for dye in np.nan_to_num(dyes)]
+    return np.vstack([plain, *(plain + share * dye for dye in as_strong for share in DYE_OVER_BLOOD)])
 
 
 def _vessels_in(scene: Scene) -> list[Spot]:
@@ -50,7 +58,7 @@ class WholeBloodVessels(Term):
         super().__init__(scene)
         cells, specimen, wavelengths = scene.cells, scene.beliefs.specimen, scene.scan.wavelengths
         oxy, deoxy = haemoglobin_spectra(wavelengths)
-        self._blood = deoxy + SATURATIONS[:, None] * (oxy - deoxy)  # (saturations, images)
+        self._blood = _kinds_of_blood(oxy, deoxy, scene.beliefs.dyes)
 
         colour_can_tell = specimen.may_live and len(set(wavelengths.tolist())) >= FEWEST_WAVELENGTHS
         may_be_blood = (specimen.living or colour_can_tell) and np.isfinite(oxy).all()
@@ -79,7 +87,7 @@ class WholeBloodVessels(Term):
         return len(self._spots) > 0
 
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
-        """The mean log fluence under which each vessel is whole blood, of the saturation that its colour has."""
+        """The mean log fluence under which each vessel is whole blood, of the kind that its colour shows."""
         log_gain = self.scene.parameters.log_gain.at(point.weights)
         on_cells = self.xp.stack([point.log_fluence, image.background, log_gain])
         log_fluence, background, log_gain = to_host(on_cells @ self._mean_over_vessel)
@@ -88,13 +96,13 @@ class WholeBloodVessels(Term):
         scattering = np.exp(self.scene.beliefs.log_scattering.mean)
         apparent_blood = self._blood / streaming_factor(self._blood, scattering)
         apparent_blood /= shading_factor(apparent_blood, scattering, self.scene.cells)
-        implied = log_brightness - np.log(apparent_blood)[..., None]  # (saturations, images, vessels)
+        implied = log_brightness - np.log(apparent_blood)[..., None]  # (kinds, images, vessels)
 
         if self.scene.images > 1:
-            saturation = (implied - log_fluence).var(axis=1).argmin(axis=0)
+            kind = (implied - log_fluence).var(axis=1).argmin(axis=0)
         else:
-            saturation = np.full(len(self._spots), len(SATURATIONS) // 2)
-        self._implied_log_fluence = self.xp.asarray(implied.mean(axis=1)[saturation, np.arange(len(self._spots))])
+            kind = np.full(len(self._spots), len(SATURATIONS) // 2)
+        self._implied_log_fluence = self.xp.asarray(implied.mean(axis=1)[kind, np.arange(len(self._spots))])
 
     def _log_fluence_times_haemoglobin(self, point: Point) -> Array:
         log_haemoglobin = self.scene.parameters.log_haemoglobin.change(point.weights)[..., :1]
