@@ -103,3 +103,24 @@ class Raster(Drawing):
         ]
         nearest = np.ix_(*(at.clip(-1, n) + 1 for at, n in zip(places, self.stack.shape[1:])))
         return np.array([np.pad(mask, 1)[nearest] for mask in self.stack], bool).reshape(-1, *map(len, axes))
+
+
+@dataclass(frozen=True, eq=False)
+class Painting(Drawing):
+    """Whole numbers that were painted on the pages of our TIFF, as (rows, columns) or (pages, rows, columns)."""
+
+    pages: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    upright: bool = True
+
+    @property
+    def _values(self) -> list[float]:
+        return np.unique(self.pages[self.pages > 0]).tolist()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"region {number}" for number in range(1, len(self._values) + 1))
+
+    def masks(self, axes: list[np.ndarray]) -> np.ndarray:
+        if self.pages.shape != (wanted := tuple(map(len, axes))):
+            raise InputError(f"This picture has shape {self.pages.shape}, but the result's TIFF has {wanted}.")
+        return np.array([self.pages == value for value in self._values]).reshape(-1, *wanted)

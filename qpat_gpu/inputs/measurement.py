@@ -121,6 +121,7 @@ class Measurement:
     water_path: the water that the light crosses after its energy is measured. water_absorption: of that water at each
         wavelength, if it is not plain water.
     image_losses: what the scanner has lost, as `ImageLosses`; `form_image` states it.
+    time: of this frame, in seconds.
     A length or a coefficient may be text with a unit of its own, such as "10/cm".
     """
 
@@ -157,6 +158,7 @@ class Measurement:
     water_absorption: Any = None
     label_overlaps: Any = None
     underlay: Any = None
+    time: Any = None
     _provenance: Provenance = Provenance()
 
     def __post_init__(self) -> None:
@@ -263,6 +265,7 @@ class Measurement:
             "beam_height": validation.positive_number,
             "scattering_slope": partial(validation.positive_number, zero_allowed=True),
             "speed_of_sound": validation.positive_number,
+            "time": validation.finite_number,
             "origin": partial(validation.coordinates, count=ndim),
             "affine": lambda name, value: np.reshape(validation.coordinates(name, value, 16), (4, 4)),
             "top": partial(validation.choice, options=TOPS),

@@ -98,12 +98,14 @@ class Signals:
     water_path: Any = None
     water_absorption: Any = None
     underlay: Any = None
+    time: Any = None
     _warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self._set(length_unit=validation.length_unit(self.length_unit))
         for name, power in (LENGTH_POWERS | dict.fromkeys(ELEMENT_SIZES, 1)).items():
             self._set(**{name: validation.in_unit(name, getattr(self, name), self.length_unit, power)})
+        self._set(time=None if self.time is None else validation.finite_number("time", self.time))
         self._check_signals()
         self._check_detectors()
         self._check_timing()

@@ -96,6 +96,10 @@ def coordinates(name: str, value: Any, count: int) -> tuple[float, ...]:
     return tuple(map(float, array))
 
 
+def finite_number(name: str, value: Any) -> float:
+    return coordinates(name, value, 1)[0]
+
+
 def text_of(value: Any) -> str | None:
     """`value` as a string if it is one, however a file stored it."""
     is_text = isinstance(value, np.ndarray) and value.dtype.kind in "SU" and value.size == 1

@@ -20,10 +20,14 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
+def files_within(folder: Path) -> list[Path]:
+    """A scan can be a folder, and its own files are inputs too."""
+    return sorted(file for file in folder.iterdir() if file.suffix not in _WRITTEN)
+
+
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     named = [path for path in inputs if path.exists()]
-    # A scan can be a folder, and its own files are inputs too.
-    within = [file for path in named if path.is_dir() for file in path.iterdir() if file.suffix not in _WRITTEN]
+    within = [file for path in named if path.is_dir() for file in files_within(path)]
     protected = {_identity(path) for path in named + within if path.exists()}
     for output in outputs:
         if output.exists() and _identity(output) in protected:

@@ -69,6 +69,17 @@ def declared_axes(shape: tuple[int, ...], meanings: str, hints: Hints) -> str | 
     return named if "y" in named and not set(named) & set("?c") and named.count("l") < 2 else None
 
 
+def standard_series_axes(shape: tuple[int, ...], hints: Hints, times: int | None, ours: bool) -> str | None:
+    """Frames and then the standard order, if the file is ours or has a time for each. That holds even where the frames
+    are as many as the wavelengths."""
+    dimensions = len(hints.grid) if hints.grid else hints.dimensions or 2
+    leading = shape[:-dimensions]
+    if leading[1:2] != (hints.wavelengths,) or hints.wavelengths < 2 or len(leading) > 3:
+        return None
+    is_series = (ours and len(leading) == 3) or (leading[0] == times and (len(leading) == 3 or times != leading[1]))
+    return "fwl"[: len(leading)] + "xyz"[:dimensions] if is_series else None
+
+
 def _readings(shape: tuple[int, ...], hints: Hints) -> Iterator[str]:
     """Each order that fits: the grid in one block, with the lights and the wavelengths before it or behind it."""
     extras = ["w", "wl", "lw"] if hints.wavelengths > 1 else ["", "l"]
@@ -149,5 +160,9 @@ def like_image(name: str, array: np.ndarray, letters: str, sizes: dict[str, int]
             if shape == tuple(sizes[letter] for letter in present):
                 return in_standard_order(array.reshape(shape), "".join(present))
     stored = tuple(sizes[letter] for letter in letters if sizes.get(letter, 1) > 1)
-    hint = " It looks transposed." if shape[-2:] == stored[:-3:-1] else ""
+    hint = (
+        " It looks transposed. If it was made on a result's TIFF, give it as FILE:upright."
+        if shape[-2:] == stored[:-3:-1]
+        else ""
+    )
     raise InputError(f"{name} has shape {array.shape}, but the pressure has shape {stored}. They must match.{hint}")

@@ -165,6 +165,8 @@ def _fits(key: str, variable: Variable) -> bool:
         return variable.dtype.kind in "iuf" and np.prod(variable.shape) == 1
     if key == "specimen":
         return variable.dtype.kind in "SU" and validation.word(variable.read()) in SPECIMENS
+    if key == "time":
+        return variable.dtype.kind in "iuf" and max(variable.shape, default=1) == np.prod(variable.shape)
     if key == "labels":
         return variable.is_image
     return key not in ("origin", "affine", "speed_of_sound", "pulse_energy") or (

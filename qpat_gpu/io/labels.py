@@ -11,16 +11,18 @@ import numpy as np
 from qpat_gpu.inputs.drawing import Drawing
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.underlay import underlay_on
-from qpat_gpu.io.maps import as_underlay, file_reference, laid_onto, read_map
+from qpat_gpu.io.maps import PICTURES, as_painted, as_underlay, file_reference, laid_onto, read_map
 from qpat_gpu.io.source import Variable
 
 
 def read_labels(reference: str, result: Any, is_upright_tiff: bool = False) -> dict[str, Any]:
     """`labels` and `label_names` on a result's grid, from FILE or FILE:VARIABLE.
 
-    If the result is an upright TIFF, ImageJ's ROIs were drawn on that.
+    If the result is an upright TIFF, ImageJ's ROIs and pictures of regions were made on that.
     """
     stored = read_map("labels", *(file_reference(reference) or (Path(reference), None)))
+    if is_upright_tiff and not stored.variable.drawing and stored.path.suffix.lower() in PICTURES:
+        stored = as_painted(stored)
     image = Variable.holding("", result.mask, affine=result.affine)
     values = laid_onto("labels", stored, stored.path, image, result.top == "x-")[0]
     if is_upright_tiff and isinstance(values, Drawing) and not values.in_metres:

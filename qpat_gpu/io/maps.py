@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.drawing import Painting
 from qpat_gpu.inputs.underlay import Picture
 from qpat_gpu.io import keys
+from qpat_gpu.io.formats.regions import UPRIGHT
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Variable
 from qpat_gpu.io.stored import kind_of
 
 MAPS = ("illumination", "mask", "grueneisen", "labels")
+PICTURES = (".tif", ".tiff", ".png", ".bmp")  # that a mask may be painted as
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +44,39 @@ def file_reference(value: Any) -> tuple[Path, str | None] | None:
     )
 
 
+def as_painted(stored: StoredMap) -> StoredMap:
+    """A mask or labels that lie the way up that a result's TIFF does."""
+    pages = np.squeeze(stored.values)
+    painting = Painting(
+        (), pages=pages[..., :3].max(axis=-1) if stored.variable.is_picture and pages.ndim == 3 else pages
+    )
+    return StoredMap(stored.path, Variable.drawn(UPRIGHT, painting), painting)
+
+
+def turning_warnings(given: dict[str, Any], top: str | None) -> list[str]:
+    """A result's TIFF is the way up that the report shows. A square mask that was made on one fits its scan's array
+    too, and would be turned in silence."""
+    return [
+        f"The rows of {stored.path.name} are taken as x. If you made it on a result's TIFF, it is turned: give "
+        f"--{key} {stored.path.name}:{UPRIGHT}."
+        for key in ("mask", "labels")
+        if isinstance(stored := given.get(key), StoredMap) and top != "x-" and _may_be_painted(stored)
+    ]
+
+
+def _may_be_painted(stored: StoredMap) -> bool:
+    if stored.variable.drawing or stored.path.suffix.lower() not in PICTURES:
+        return False
+    sides = [count for count in np.shape(stored.values) if count > 4]
+    return len(set(sides)) < len(sides)
+
+
 def read_map(key: str, path: Path, name: str | None, decimal: str | None = None) -> StoredMap:
     with open_source(path, decimal) as source:
         kind_of(source, path)
+        if name == UPRIGHT and key in ("mask", "labels") and UPRIGHT not in source.variables:
+            picture = keys.choose_image(source, None, key)
+            return as_painted(StoredMap(path, picture, picture.read()))
         variable = keys.choose_image(source, name, key)
         names = keys.find_key(source, "label_names", variable.name) if key == "labels" else None
         if names is not None and names.dtype.kind in "SU":

@@ -111,7 +111,7 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], wa
         elif key in (*BACKGROUNDS, "pulse_energy", "water_absorption") and key not in given and len(groups) > 1:
             parts = [_common(key, [stated[k] for k in group], [paths[k] for k in group]) for group in groups]
             values[key] = None if any(part is None for part in parts) else np.concatenate(parts, axis=None)
-        elif key in ("speed_of_sound", "speed_guess", "image_losses", "underlay"):
+        elif key in ("speed_of_sound", "speed_guess", "image_losses", "underlay", "time"):
             values[key] = stated[0]
         else:
             values[key] = _common(key, stated, paths)
@@ -127,10 +127,11 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], wa
         first.frames,
         list(notes),
         missing,
-        first.time,
+        first.times,
         warnings,
         first.positions,
         first.position,
+        first.time,
     )
 
 
@@ -170,9 +171,13 @@ def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want:
             given[key] = _from_file(key, *reference, selection.decimal)
         elif np.ndim(given[key]) > 1:
             given[key] = validation.real_array(key, given[key])
+    if "time" in given:
+        given["time"] = validation.real_array("time", given["time"])
     reading = (
         read_file(paths[0], selection, given, want) if len(paths) == 1 else _combined(paths, selection, given, want)
     )
+    if "time" in given and reading.values.get("time") is None:
+        raise InputError(f"time must have one number for each stored frame; it has {given['time'].size}.")
     choose_energies(reading, selection, "pulse_energy" in given)
     if reading.position is not None:
         reading.position = float(

@@ -21,8 +21,9 @@ from qpat_gpu.io.axes import (
     in_standard_order,
     infer_axes,
     like_image,
+    standard_series_axes,
 )
-from qpat_gpu.io.maps import MAPS, StoredMap, laid_onto
+from qpat_gpu.io.maps import MAPS, StoredMap, laid_onto, turning_warnings
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.selection import Reading, Selection, read_frame
 from qpat_gpu.io.signal_files import choose_signals, read_signals
@@ -51,7 +52,7 @@ def _with_maps(source: Source, image: Variable, path: Path, given: dict[str, Any
 
 
 def _axes(
-    source: Source, image: Variable, selection: Selection, values: dict[str, Any], spacing: Any
+    source: Source, image: Variable, selection: Selection, values: dict[str, Any], spacing: Any, ours: bool
 ) -> tuple[str, bool]:
     """The image's axes, and whether that involved a guess."""
     if selection.axes is not None or image.axes is not None:
@@ -68,7 +69,12 @@ def _axes(
     )
     if image.meanings and (letters := declared_axes(image.shape, image.meanings, hints)):
         return letters, sum(n > 1 for n in image.shape) > 2
+    frames = np.size(values["time"]) if "time" in values else None
+    if hints.standard and (letters := standard_series_axes(image.shape, hints, frames, ours)):
+        return letters, False
     letters = infer_axes(image.shape, hints)
+    if "l" in letters and image.shape[letters.index("l")] == frames and values.get("illumination") is None:
+        letters = letters.replace("l", "f")
     in_order = "".join(axis for axis in ORDER if axis in letters) == letters.replace(".", "")
     return letters, not in_order or (not hints.standard and sum(n > 1 for n in image.shape) > 2)
 
@@ -145,7 +151,7 @@ def _read_image(source: Source, path: Path, selection: Selection, given: dict[st
     stated = Spacing(given["spacing"]) if "spacing" in given else named_spacing(source, image.name)
     named_unit = None if "length_unit" in given else keys.find_length_unit(source, image.name)
     unit = given.get("length_unit", named_unit and named_unit.read().flat[0])
-    letters, guessed = _axes(source, image, selection, values, stated.values)
+    letters, guessed = _axes(source, image, selection, values, stated.values, ours)
     if guessed and not ours and values.get("illumination") is None and "w" in letters and "l" in letters:
         letters = _frames_or_lights(image, letters, reading)
     if not ours:
@@ -199,9 +205,11 @@ def read_file(path: Path, selection: Selection, given: dict[str, Any], want: str
             raise InputError(f"{path} is a {kind}, not a measurement. Results open with load_result or qpat report.")
         signals, notes = choose_signals(source, selection.variable, given, want)
         if signals is not None:
-            return read_signals(source, signals, selection, _with_maps(source, signals, path, given, notes))
-        if foreign := [key for key in given if key not in KEYS]:
+            reading = read_signals(source, signals, selection, _with_maps(source, signals, path, given, notes))
+        elif foreign := [key for key in given if key not in KEYS]:
             raise InputError(f"--{foreign[0].replace('_', '-')} describes signals, but {path} is read as an image.")
-        reading = _read_image(source, path, selection, given, kind is not None)
-    reading.notes += notes
+        else:
+            reading = _read_image(source, path, selection, given, kind is not None)
+            reading.notes += notes
+    reading.warnings += turning_warnings(given, validation.text_of(reading.values.get("top")))
     return reading

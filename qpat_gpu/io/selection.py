@@ -44,10 +44,11 @@ class Reading:
     frames: int = 1
     notes: list[str] = field(default_factory=list)
     missing: dict[str, str] = field(default_factory=dict)
-    time: float | None = None  # in seconds since the first frame
+    times: np.ndarray | None = None  # of all frames, in seconds: the key `time`, or else since the first frame
     warnings: list[str] = field(default_factory=list)
     positions: np.ndarray | None = None  # of all frames along the animal, in metres
     position: float | None = None  # of this one; in the end in the measurement's unit
+    time: float | None = None  # of this one
 
     def require_complete(self) -> None:
         if self.missing:
@@ -72,6 +73,24 @@ def _place(variable: Variable, chosen: range, reading: Reading) -> None:
     for key, drawing in list(reading.values.items()):
         if isinstance(drawing, Drawing) and variable.marks:
             reading.values[key] = drawing.on_frame({name: values[chosen[0]] for name, values in variable.marks.items()})
+
+
+def _time(variable: Variable, stored_frames: int, chosen: range, reading: Reading) -> None:
+    """The key `time` comes before the format's own clock. Of that key, only this frame's value is kept."""
+    stated = reading.values.pop("time", None)
+    if stated is not None and (np.size(stated) != stored_frames or not np.isfinite(stated).all()):
+        reading.notes.append(f"The time is not used: it is not {stored_frames} number(s), one for each frame.")
+        stated = None
+    if stated is not None:
+        times = np.ravel(stated).astype(float)
+    elif variable.times is not None and len(variable.times) == stored_frames:
+        times = variable.times - variable.times[0]
+    else:
+        return
+    reading.times = times[: reading.frames * len(chosen)].reshape(reading.frames, -1).mean(axis=1)
+    reading.time = float(np.mean(times[chosen]))
+    if stated is not None:
+        reading.values["time"] = reading.time
 
 
 def read_frame(variable: Variable, letters: str, selection: Selection, reading: Reading) -> np.ndarray:
@@ -103,8 +122,7 @@ def read_frame(variable: Variable, letters: str, selection: Selection, reading: 
             tuple(int(next(places)) if a == "f" else slice(None) for a in letters[: letters.rfind("f") + 1])
         )
 
-    if variable.times is not None and len(variable.times) == prod(counts):
-        reading.time = float(np.mean(variable.times[chosen]) - variable.times[0])
+    _time(variable, prod(counts), chosen, reading)
     reading.warnings += variable.warnings
     _place(variable, chosen, reading)
     for key, values in variable.frame_facts.items():

@@ -120,6 +120,8 @@ def read_signals(source: Source, signals: Variable, selection: Selection, given:
     signals, times = without_time_column(signals) if len(source.variables) == 1 else (signals, None)
     signals = signals if selection.axes else _raster_as_list(signals, values.get("detectors"))
     times = times or time_vector(source, signals.shape)
+    if "time" not in given and np.size(values.get("time", ())) == max(signals.shape):
+        del values["time"]  # it is the samples', not the frames'
     letters = (
         signals.axes or _inferred_axes(signals, values, times)
         if selection.axes is None
