@@ -10,7 +10,8 @@ import score_measured
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS
-from qpat_gpu.scoring.suites import FIRST_REPORTING_SEED, SUITES
+from qpat_gpu.phantoms.catalogue import SUBJECTS
+from qpat_gpu.scoring.suites import FIRST_REPORTING_SEED
 from qpat_gpu.scoring.variants import drawn_images, mean_figures, without_part
 
 PARTS = [
@@ -40,7 +41,7 @@ PARTS = [
 
 
 def main() -> None:
-    cases = list(SUITES["scanners"].cases)
+    cases = list(SUBJECTS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, metavar="PART")
     parser.add_argument("--cases", nargs="+", choices=cases, default=[case for case in cases if case != "trunk"])

@@ -16,6 +16,7 @@ from qpat_gpu.phantoms.sampling import Request
 PLATEAUS = {"control": 1.0, "treated": 2.0}  # µM
 WASH_IN = (0.0, 0.0, 0.55, 0.85, 1.0)  # of the plateau, per frame
 KIDNEYS = ORGANS[:2]
+FRAME_GAP = 60.0  # seconds
 
 
 def _dyed(body: Body, micromolar: float) -> Body:
@@ -35,4 +36,4 @@ def animals(count: int, request: Request, seed: int = 0) -> Iterator[tuple[str, 
         stack = np.stack([getattr(frame, name) for frame in frames]).astype(np.float32)
         known = {"labels": scans[0].truth["targets"], "label_names": "\n".join(ORGANS), "specimen": "mouse"}
         known |= {"pulse_energy": np.ones(stack.shape[1]), name: stack}
-        yield group, frames[0].arrays() | known, amounts
+        yield group, frames[0].arrays() | known | {"time": FRAME_GAP * np.arange(len(frames))}, amounts

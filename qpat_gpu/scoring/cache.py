@@ -29,6 +29,7 @@ SIMULATOR = (
     "backend/gpu/*.cu",
     "blood/spectra.*",
     "scoring/suites.py",
+    "scoring/cache.py",
 )
 Arrays = dict[str, np.ndarray]
 
@@ -53,11 +54,12 @@ def cache_folder(given: str | PathLike[str] | None) -> Path:
 def _as_arrays(simulations: list[Simulation]) -> Arrays:
     """Each key is STATE_scan_NAME or STATE_truth_NAME."""
     arrays: Arrays = {}
+    loudest = max((abs(one.signals.signals).max() for one in simulations if one.signals), default=1.0)
     for state, simulation in enumerate(simulations):
         scan = (simulation.signals or simulation.measurement).arrays()
         if "signals" in scan:
-            # As whole counts, in half the space. Their rounding is far below the noise.
-            scan["signals"] = np.rint(scan["signals"] * (30_000 / abs(scan["signals"]).max())).astype(np.int16)
+            # As whole counts, in half the space. Their rounding is far below the noise. All states have one gain.
+            scan["signals"] = np.rint(scan["signals"] * (30_000 / loudest)).astype(np.int16)
         arrays |= {f"{state}_scan_{name}": values for name, values in scan.items()}
         arrays |= {f"{state}_truth_{name}": values for name, values in simulation.truth.items()}
     return arrays

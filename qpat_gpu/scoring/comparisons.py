@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpat_gpu.blood.spectra import built_in_spectrum
 from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.blood.water import energy_at_tissue
 from qpat_gpu.errors import InputError
@@ -16,6 +17,7 @@ from qpat_gpu.phantoms.errors import target_medians
 from qpat_gpu.result.record import Result
 
 SATURATION = "oxygen_saturation"
+DYE = "icg"
 QUANTITIES = ("absorption", "diffusion", SATURATION)
 ENDINGS = ("", "_low", "_high")
 Maps = dict[str, np.ndarray]
@@ -111,14 +113,26 @@ def target_comparisons(answer: Any, image: Measurement, truth: Maps) -> dict[str
     return comparisons
 
 
-def plain_target_comparisons(image: Measurement, truth: Maps) -> dict[str, Comparison]:
+def plain_target_comparisons(image: Measurement, truth: Maps, scale: float | None = None) -> dict[str, Comparison]:
     """Each target's mean in the image, allowing for the stated energies and water, and its linear unmixing.
 
-    An image has no scale, so it is given the one that suits the targets best: more than any method is told.
+    An image has no scale, so it is given the one that suits the targets best: more than any method is told. The
+    frames of a series are given one `scale`.
     """
     means = _per_target(image.images.sum(axis=1), targets_on(image, truth), truth, np.mean) / energy_at_tissue(image)
     true = _true_medians("absorption", truth)
-    comparisons = {"absorption": Comparison(true, means / max(float(np.median(means / true)), 1e-300))}
+    comparisons = {"absorption": Comparison(true, means / (scale or max(float(np.median(means / true)), 1e-300)))}
     if (saturation := _unmixed(image, means.T)) is not None:
         comparisons[SATURATION] = Comparison(_true_medians(SATURATION, truth), saturation[:, None])
     return comparisons
+
+
+def dye_in_targets(answer: Any, comparisons: dict[str, Comparison], image: Measurement, truth: Maps) -> np.ndarray:
+    """The ICG that a result states; or else that which the targets' absorption unmixes to."""
+    if isinstance(answer, Result) and DYE in answer.concentrations:
+        return _per_target(answer.concentrations[DYE], targets_on(image, truth) * answer.mask, truth)[:, 0]
+    if "absorption" not in comparisons:
+        return np.zeros(len(_true_medians("absorption", truth)))
+    return Unmixing(image.wavelengths, image.length_unit, [built_in_spectrum(DYE)])(comparisons["absorption"].found.T)[
+        DYE
+    ]

@@ -9,8 +9,16 @@ import numpy as np
 
 from qpat_gpu.phantoms.errors import percent_error
 from qpat_gpu.scoring.comparisons import QUANTITIES, SATURATION, Comparison
+from qpat_gpu.study.responses import half_life
 
 Comparisons = dict[str, Comparison]
+
+
+class DyeCourse(NamedTuple):
+    times: np.ndarray
+    half_life: float  # the true one
+    method: np.ndarray  # (times, targets): the amounts
+    plain: np.ndarray
 
 
 class Trial(NamedTuple):
@@ -19,6 +27,7 @@ class Trial(NamedTuple):
     method: list[Comparisons]
     plain: list[Comparisons]
     of_targets: bool
+    dye: DyeCourse | None = None
 
 
 def _error(name: str, comparison: Comparison, of_targets: bool) -> float:
@@ -43,7 +52,7 @@ def _intervals(name: str, comparisons: Sequence[Comparison]) -> tuple[float | No
 def _change_shown(draws: Sequence[list[Comparisons]]) -> float | None:
     """The slope of the change that is found against the true one: in the saturation, or else in log absorption."""
     changes = []
-    for before, after in (states for states in draws if len(states) == 2):
+    for before, after in ((states[0], later) for states in draws for later in states[1:]):
         name = SATURATION if SATURATION in before else "absorption"
         if name not in before or (name != SATURATION and before[name].true.shape[1] > 1):
             return None
@@ -52,7 +61,17 @@ def _change_shown(draws: Sequence[list[Comparisons]]) -> float | None:
     if not changes:
         return None
     true, found = np.concatenate(changes, axis=1)
-    return float(100 * (found @ true) / (true @ true))
+    return float(100 * (found @ true) / (true @ true)) if true.any() else None
+
+
+def _half_life_error(courses: Sequence[DyeCourse], whose: str) -> float | None:
+    """The mean over the targets. One that shows no half-life is wholly wrong."""
+    errors = [
+        min(abs((half_life(course.times[1:], amounts[1:] - amounts[0]) or 0) / course.half_life - 1), 1)
+        for course in courses
+        for amounts in getattr(course, whose).T
+    ]
+    return float(100 * np.mean(errors)) if errors else None
 
 
 def case_figures(trials: Sequence[Trial]) -> dict[str, Any]:
@@ -70,3 +89,11 @@ def case_figures(trials: Sequence[Trial]) -> dict[str, Any]:
     for name in QUANTITIES:
         row[f"{name}_coverage"], row[f"{name}_width"] = _intervals(name, first_states(methods, name))
     return row | {"change_shown": _change_shown(methods), "plain_change_shown": _change_shown(plains)}
+
+
+def dye_figures(trials: Sequence[Trial]) -> dict[str, float | None]:
+    courses = [trial.dye for trial in trials if trial.dye]
+    return {
+        "half_life_error": _half_life_error(courses, "method"),
+        "plain_half_life_error": _half_life_error(courses, "plain"),
+    }

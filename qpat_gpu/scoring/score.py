@@ -8,6 +8,8 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from qpat_gpu.backend import get_backend
 from qpat_gpu.errors import InputError, QpatWarning
 from qpat_gpu.imaging.forming import form_frame
@@ -15,10 +17,16 @@ from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.settings import METHODS, SETTING_NAMES, refuse_unknown
 from qpat_gpu.inputs.signals import Signals
-from qpat_gpu.run.reconstruction import reconstruct
+from qpat_gpu.run.reconstruction import reconstruct, reconstruct_series
 from qpat_gpu.scoring.cache import KnownScan, cache_folder, cached_draw
-from qpat_gpu.scoring.comparisons import pixel_comparisons, plain_target_comparisons, target_comparisons
-from qpat_gpu.scoring.figures import Trial, case_figures
+from qpat_gpu.scoring.comparisons import (
+    DYE,
+    dye_in_targets,
+    pixel_comparisons,
+    plain_target_comparisons,
+    target_comparisons,
+)
+from qpat_gpu.scoring.figures import DyeCourse, Trial, case_figures, dye_figures
 from qpat_gpu.scoring.suites import FIRST_REPORTING_SEED, SUITES
 from qpat_gpu.scoring.table import ScoreTable
 
@@ -48,6 +56,35 @@ def run_trial(method: Method, states: Sequence[KnownScan], on: dict[str, Any]) -
                 trial.plain.append(pixel_comparisons(reconstruct(scan, "fixed-point", **on), scan, truth))
                 trial.method.append(pixel_comparisons(method(scan), scan, truth))
     return trial
+
+
+def run_series_trial(
+    method: str | Method, states: Sequence[KnownScan], on: dict[str, Any], settings: dict[str, Any]
+) -> Trial:
+    """Our methods get the signals as one series, with any dye named. A function gets each frame's image in turn."""
+    backend, truths, scan = get_backend(on["backend"], on["device"]), [truth for _, truth in states], None
+    has_dye, images = "half_life" in truths[0], []
+    with warnings.catch_warnings(action="ignore", category=QpatWarning):
+        with backend.activated():
+            for signals, _ in states:
+                assert isinstance(signals, Signals)
+                image, scan = form_frame(signals, "model", backend, scan)
+                images.append(image)
+        plain = [plain_target_comparisons(images[0], truths[0])]
+        unscaled = [plain_target_comparisons(*frame, scale=1.0) for frame in zip(images, truths)]
+        if callable(method):
+            answers = list(map(method, images))
+        else:
+            named: dict[str, Any] = {"chromophores": [DYE] * has_dye} | settings
+            answers = list(reconstruct_series((state.scan for state in states), method, **on, **named))
+    found = list(map(target_comparisons, answers, images, truths))
+    if not has_dye:
+        return Trial(found, plain + unscaled[1:], of_targets=True)
+    amounts = (
+        np.array(list(map(dye_in_targets, *pair, images, truths))) for pair in ((answers, found), (images, unscaled))
+    )
+    times = np.array([truth["time"] for truth in truths])
+    return Trial(found[:1], plain, True, DyeCourse(times, float(truths[0]["half_life"]), *amounts))
 
 
 def score(
@@ -83,6 +120,9 @@ def score(
             if progress:
                 progress(name, (len(table) + len(trials) / count) / len(names))
             states = cached_draw(folder / f"{name}-{seed}.npz", partial(chosen.cases[name], seed, **on))
-            trials.append(run_trial(function, states, on))
-        table.append({"case": name, **case_figures(trials), "draws": count, "first_seed": first})
+            is_series = "time" in states[0].truth
+            trials.append(
+                run_series_trial(method, states, on, settings) if is_series else run_trial(function, states, on)
+            )
+        table.append({"case": name, **case_figures(trials), "draws": count, "first_seed": first, **dye_figures(trials)})
     return table

@@ -12,8 +12,9 @@ import numpy as np
 
 from qpat_gpu.phantoms.bodies.body import Body
 from qpat_gpu.phantoms.bodies.tissue import Tissue
-from qpat_gpu.phantoms.body_scans import scan_body
+from qpat_gpu.phantoms.body_scans import Subject, scan_body
 from qpat_gpu.phantoms.catalogue import SUBJECTS, draw_subject
+from qpat_gpu.phantoms.courses import dye_bolus, oxygen_ramp
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
 from qpat_gpu.phantoms.paper import PUBLISHED_ERRORS
 from qpat_gpu.phantoms.random_media import KINDS
@@ -23,9 +24,10 @@ from qpat_gpu.phantoms.simulation import simulate
 FIRST_REPORTING_SEED = 1000
 """Constants may be fitted on the seeds below this one, and on no others."""
 SATURATION_CHANGES, INK_FACTORS = (0.1, 0.25), (1.3, 1.8)
+COURSES = {"oxygen-ramp": oxygen_ramp, "dye-bolus": dye_bolus}
 
 Draw = Callable[..., list[Simulation]]
-"""(seed, backend=, device=) to a scan, and then perhaps one of the same subject after a change."""
+"""(seed, backend=, device=) to a scan, and then perhaps more of the same subject as it changes."""
 
 
 class Suite(NamedTuple):
@@ -55,12 +57,15 @@ def _with_changed_targets(body: Body, rng: np.random.Generator) -> Body:
     return body.changed(lambda tissue: changes.get(tissue, tissue))
 
 
-def _scanned(kind: str, seed: int, **on: Any) -> list[Simulation]:
+def _subject(kind: str, case: str, seed: int) -> tuple[Subject, np.random.Generator]:
+    rng = np.random.default_rng([seed, zlib.crc32(case.encode())])
+    return draw_subject(kind, rng), rng
+
+
+def _signals_of(subject: Subject, later: list[Body], rng: np.random.Generator, on: dict[str, Any]) -> list[Simulation]:
     """As a scanner's file, the signals say nothing of the image's grid. The truth has its own."""
-    rng = np.random.default_rng([seed, zlib.crc32(kind.encode())])
-    subject, request = draw_subject(kind, rng), Request(signals=True, transport="monte-carlo", **on)
     scans = []
-    for scan in scan_body(subject, request, rng, [_with_changed_targets(subject.body, rng)]):
+    for scan in scan_body(subject, Request(signals=True, transport="monte-carlo", **on), rng, later):
         assert scan.signals is not None
         place = {"origin": np.array(scan.signals.origin), "spacing": np.array(scan.signals.spacing)}
         signals = replace(scan.signals, grid=None, origin=None, spacing=None)
@@ -68,8 +73,24 @@ def _scanned(kind: str, seed: int, **on: Any) -> list[Simulation]:
     return scans
 
 
+def _scanned(kind: str, seed: int, **on: Any) -> list[Simulation]:
+    subject, rng = _subject(kind, kind, seed)
+    return _signals_of(subject, [_with_changed_targets(subject.body, rng)], rng, on)
+
+
+def _followed(case: str, seed: int, **on: Any) -> list[Simulation]:
+    """A mouse's series. Each frame's truth has its `time`, and a dye's `half_life`."""
+    subject, rng = _subject("mouse", case, seed)
+    course = COURSES[case](subject.body, rng)
+    scans = _signals_of(subject, course.states[1:], rng, on)
+    of_dye = {} if course.half_life is None else {"half_life": np.array(course.half_life)}
+    return [replace(s, truth=s.truth | of_dye | {"time": np.array(time)}) for s, time in zip(scans, course.times)]
+
+
 SUITES = {
     "paper": Suite({f"paper{n}-noise{noise}": partial(_paper_case, n, noise) for n, noise in PUBLISHED_ERRORS}, 1),
     "media": Suite({kind: partial(_medium, kind) for kind in (*KINDS, "layered", *FLAWS)}, 6),
-    "scanners": Suite({kind: partial(_scanned, kind) for kind in SUBJECTS}, 3),
+    "scanners": Suite(
+        {kind: partial(_scanned, kind) for kind in SUBJECTS} | {case: partial(_followed, case) for case in COURSES}, 3
+    ),
 }

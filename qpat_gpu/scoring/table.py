@@ -26,6 +26,7 @@ class ScoreTable(Table):
                 intervals += [(title.replace(",", ": half-width,"), f"{name}_width", 1)]
                 intervals += [("Held, %", f"{name}_coverage", 0)]
         errors += [("Change shown, %", "change_shown", 0), ("Plain", "plain_change_shown", 0)]
+        errors += [("Half-life, %", "half_life_error", 0), ("Plain", "plain_half_life_error", 0)]
         layouts = []
         for columns in (errors, intervals):
             if filled := [column for column in columns if any(row[column[1]] is not None for row in self)]:

@@ -1,0 +1,65 @@
+"""`qpat simulate` for a whole study: a folder of scans, their table and their truth."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import qpat_gpu as qpat
+from qpat_gpu.io.atomic import atomically
+from qpat_gpu.io.stored import stamped
+from qpat_gpu.io.writing import write_arrays
+from qpat_gpu.phantoms.gas_and_dye import gas_and_dye
+from qpat_gpu.phantoms.gas_challenge import gas_challenge
+from qpat_gpu.phantoms.sampling import Request
+from qpat_gpu.phantoms.study import animals
+from qpat_gpu.result.table import write_csv
+
+
+def _write_frames(path: Path, arrays: dict[str, Any]) -> None:
+    write_arrays(path, stamped("signals" if "signals" in arrays else "measurement", arrays))
+
+
+def _simulate_study(folder: Path, request: Request, seed: int) -> int:
+    groups, truth = [], []
+    for number, (group, arrays, amounts) in enumerate(animals(3, request, seed), 1):
+        name = f"mouse{number}.npz"
+        _write_frames(folder / name, arrays)
+        groups.append({"file": name, "group": group})
+        truth += [{"file": name, "frame": frame, "icg": amount} for frame, amount in enumerate(amounts.tolist())]
+    write_csv(folder / "groups.csv", groups)
+    write_csv(folder / "truth.csv", truth)
+    print(f"Wrote {len(groups)} mice, groups.csv, and the kidneys' true ICG in truth.csv, to {folder}")
+    return 0
+
+
+def _simulate_gas_challenge(folder: Path, request: Request, seed: int) -> int:
+    design, truth = [], []
+    for scan in gas_challenge(3, request, seed):
+        name, regions = f"{scan.animal}_{scan.gas}.npz", f"{scan.animal}_tumour.json"
+        qpat.save_measurement(scan.measured, folder / name)
+        with atomically(folder / regions) as file:
+            file.write(json.dumps(stamped("regions", scan.regions)).encode())
+        design.append({"file": name, "group": scan.group, "animal": scan.animal, "labels": regions, "time": scan.time})
+        truth.append({"file": name, "oxygen_saturation": scan.saturation})
+    write_csv(folder / "study.csv", design)
+    write_csv(folder / "truth.csv", truth)
+    print(f"Wrote {len(design)} scans, their regions, study.csv, and the tumours' true sO2 in truth.csv, to {folder}")
+    return 0
+
+
+def _simulate_gas_and_dye(folder: Path, request: Request, seed: int) -> int:
+    design, truth = [], {}
+    for scan in gas_and_dye(3, request, seed):
+        name = f"{scan.animal}_slice{scan.number}.npz"
+        _write_frames(folder / name, scan.keys)
+        design.append({"file": name, "group": scan.group, "animal": scan.animal, "slice": scan.number})
+        truth[scan.animal] = {"animal": scan.animal, "oxygen_saturation_change": scan.gain, "half_life": scan.half_life}
+    write_csv(folder / "study.csv", design)
+    write_csv(folder / "truth.csv", truth.values())
+    print(f"Wrote {len(design)} series, study.csv, and the tumours' true responses in truth.csv, to {folder}")
+    return 0
+
+
+STUDIES = {"study": _simulate_study, "gas-challenge": _simulate_gas_challenge, "gas-and-dye": _simulate_gas_and_dye}
