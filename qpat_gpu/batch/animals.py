@@ -12,14 +12,17 @@ from qpat_gpu.run.job import Job
 
 
 def _told_apart(design: Design) -> Design:
-    """Groups may number their animals alike."""
+    """An animal that is in several groups has a course in each, with its own baseline."""
     groups: dict[str | None, set[str | None]] = {}
     for entry in design.entries:
         groups.setdefault(entry.animal, set()).add(entry.group)
     shared = [animal for animal, own in groups.items() if animal and len(own) > 1]
-    entries = [e._replace(animal=f"{e.animal} ({e.group})") if e.animal in shared else e for e in design.entries]
-    note = f"The animal(s) {', '.join(shared)} stand in several groups, and count as another animal in each."
-    return Design(entries, design.notes + [note] * bool(shared))
+    entries = [e._replace(course=f"{e.animal} ({e.group})") if e.animal in shared else e for e in design.entries]
+    note = (
+        f"The animal(s) {', '.join(shared)} stand in several groups, and are compared with themselves. If they are "
+        "other animals in each, give them other names."
+    )
+    return design._replace(entries=entries, notes=design.notes + [note] * bool(shared))
 
 
 def _with_own_regions(design: Design, labels: object) -> Design:
@@ -27,7 +30,7 @@ def _with_own_regions(design: Design, labels: object) -> Design:
     drawn = animals_in(Path(labels)) if isinstance(labels, str) else []
     entries, kept = [], []
     for entry in design.entries:
-        name = entry.animal or str(entry.file)
+        name = entry.course or str(entry.file)
         if name in drawn:
             entry = entry._replace(labels=f"{labels}:{name}")
         elif entry.labels and name in animals_in(Path(entry.labels)):
@@ -36,7 +39,7 @@ def _with_own_regions(design: Design, labels: object) -> Design:
             kept.append(name)
         entries.append(entry)
     note = f"--labels does not apply to {', '.join(dict.fromkeys(kept))}, whose own regions are kept."
-    return Design(entries, design.notes + [note] * bool(kept))
+    return design._replace(entries=entries, notes=design.notes + [note] * bool(kept))
 
 
 def design_of(job: Job, table: Path | None) -> Design:

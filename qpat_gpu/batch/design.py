@@ -1,4 +1,4 @@
-"""The table that describes a study: each file's group, animal, regions, outline and time."""
+"""The table that describes a study: each file's group, animal, regions, outline, time and slice."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from glob import escape
 from pathlib import Path
 from typing import NamedTuple
 
+from qpat_gpu.batch.times import Time, read_times, seconds_in
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.text import read_text
 from qpat_gpu.io.maps import file_reference
@@ -19,10 +20,11 @@ _SPELLINGS = {
     "animal": "animal animalid animalname mouse mouseid rat subject subjectid",
     "labels": "labels label regions region roi rois",
     "mask": "mask outline",
-    "time": "time timepoint",
+    "time": "time timepoint date datetime",
+    "slice": "slice position",
 }
 COLUMNS = {spelling: column for column, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-SECONDS = {"": 1, "s": 1, "sec": 1, "min": 60, "h": 3600, "hr": 3600, "hour": 3600, "d": 86400, "day": 86400}
+_MAY_BE_WORDS = ("label", "region", "roi")  # under these titles a table may also describe, and name no file
 SEPARATORS = (";", "\t", ",", "|", "  ", " ")
 
 
@@ -33,11 +35,14 @@ class Entry(NamedTuple):
     labels: str | None = None
     mask: str | None = None
     time: float | None = None  # seconds
+    slice: str | None = None
+    course: str | None = None  # the animal's name, with its group if it is in several
 
 
 class Design(NamedTuple):
     entries: list[Entry]
     notes: list[str]
+    warnings: tuple[str, ...] = ()
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -47,28 +52,39 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
+def _letters(title: str) -> str:
+    return re.sub(r"[^a-z]", "", title.lower())
+
+
 def _column_and_unit(title: str) -> tuple[str | None, str]:
     """Such as "File name" or "time (min)"."""
-    letters = re.sub(r"[^a-z]", "", title.lower())
+    letters = _letters(title)
     if letters.startswith("time") and letters not in COLUMNS:
         unit = letters.removeprefix("time").removeprefix("point")
-        return ("time", unit) if _seconds_in(unit) else (None, "")
+        return ("time", unit) if seconds_in(unit) else (None, "")
     return COLUMNS.get(letters), ""
 
 
-def _seconds_in(unit: str) -> int | None:
-    return SECONDS.get(unit) or SECONDS.get(re.sub(r"(ond|ute)?s?$", "", unit) or "?")
+def _columns(titles: list[str], path: Path) -> list[str | None]:
+    """Of several titles for one column, the usual one counts, as "group" does before "treatment"."""
+    columns, ranks = [_column_and_unit(title)[0] for title in titles], []
+    for title, column in zip(titles, columns):
+        spellings = _SPELLINGS[column].split() if column else []
+        ranks.append(spellings.index(_letters(title)) if _letters(title) in spellings else 0)
+    best = {column: min(r for c, r in zip(columns, ranks) if c == column) for column in columns}
+    kept = [column if rank == best[column] else None for column, rank in zip(columns, ranks)]
+    if "file" in kept and (twice := [name for name in kept if name and kept.count(name) > 1]):
+        raise InputError(f"{path} has several columns for the {twice[0]}. Keep one, and rename the others.")
+    return kept
 
 
-def _time(cell: str, unit: str, where: str) -> float:
-    found = re.fullmatch(r"([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", cell.lower().replace("−", "-"))
-    if not found or not (seconds := _seconds_in(found[2] or unit)):
-        raise InputError(f"{where}: cannot read the time {cell!r}. Write a number of seconds, or one such as 5 min.")
-    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3}|\.\d\d0)", found[1]):
-        raise InputError(
-            f"{where}: the mark in {cell!r} could be decimal or could group thousands. Leave out zeros or it."
-        )
-    return float(found[1].replace(",", ".")) * seconds
+def _names_no_file(rows: list[tuple[int, dict[str, str]]], path: Path) -> bool:
+    cells = [row["labels"] for _, row in rows if "labels" in row]
+    return not any(
+        file_reference(cell) or list(path.parent.glob(escape(_parts(cell)[-1]) + ".*"))
+        for cell in cells
+        if _parts(cell)
+    )
 
 
 def _rows(path: Path) -> tuple[list[tuple[int, dict[str, str]]], str, list[str]]:
@@ -78,11 +94,9 @@ def _rows(path: Path) -> tuple[list[tuple[int, dict[str, str]]], str, list[str]]
     for first, (_, line) in enumerate(lines):
         for separator in SEPARATORS:
             titles = _cells(line, separator)
-            columns, units = zip(*map(_column_and_unit, titles)) if titles else ((), ())
+            columns = _columns(titles, path)
             if "file" not in columns or len(set(columns) - {None}) < 2:
                 continue
-            if twice := [name for name in columns if name and columns.count(name) > 1]:
-                raise InputError(f"{path} has several columns for the {twice[0]}. Keep one, and rename the others.")
             rows = []
             for number, text in lines[first + 1 :]:
                 cells = _cells(text, separator)
@@ -94,11 +108,19 @@ def _rows(path: Path) -> tuple[list[tuple[int, dict[str, str]]], str, list[str]]
                         "cells by commas, and put a name that holds one in quotes."
                     )
                 rows.append((number, {name: cell for name, cell in zip(columns, cells) if name and cell}))
+            title_of = dict(zip(columns, titles))
+            if _letters(title_of.get("labels", "")) in _MAY_BE_WORDS and _names_no_file(rows, path):
+                columns[columns.index("labels")] = None
+                rows = [(number, {k: cell for k, cell in row.items() if k != "labels"}) for number, row in rows]
             unused = [title for title, name in zip(titles, columns) if title and not name and title != "format_version"]
             notes = [f"These columns of {path} are not used: {', '.join(unused)}."] if unused else []
-            return [(number, row) for number, row in rows if "file" in row], "".join(units), notes
+            return (
+                [(number, row) for number, row in rows if "file" in row],
+                _column_and_unit(title_of.get("time", ""))[1],
+                notes,
+            )
     raise InputError(
-        f"{path} must be a table with the columns file and group; it may add animal, labels, mask and time."
+        f"{path} must be a table with the columns file and group; it may add animal, labels, mask, time and slice."
     )
 
 
@@ -151,10 +173,32 @@ def _line_of_each(files: Sequence[Path], rows: list[tuple[int, dict[str, str]]],
     return chosen
 
 
+def _times(rows: list[tuple[int, dict[str, str]]], unit: str, path: Path) -> tuple[dict[int, float], tuple[str, ...]]:
+    """By line, in seconds; and a warning if they cannot be used. Clock times count from each animal's first."""
+    timed = {f"{path}, line {number}": (number, row) for number, row in rows if "time" in row}
+    times = read_times({where: row["time"] for where, (_, row) in timed.items()}, unit)
+    known = {where: time for where, time in times.items() if time is not None}
+    remedy = "So no time is used, and the table's order is that of the visits. Write times such as 5 min or 2026-03-01."
+    if unread := [where for where in times if where not in known]:
+        return {}, (f"{unread[0]}: cannot read the time {timed[unread[0]][1]['time']!r}. {remedy}",)
+    if len({time.is_on_clock for time in known.values()}) > 1:
+        return {}, (f"{path} mixes clock times or dates with lengths of time. {remedy}",)
+
+    courses: dict[tuple[str, str], dict[int, Time]] = {}
+    for where, (number, row) in timed.items():
+        course = row.get("group", "").casefold(), row.get("animal", str(number)).casefold()
+        courses.setdefault(course, {})[number] = known[where]
+    return {
+        number: time.seconds - time.is_on_clock * min(own.values()).seconds
+        for own in courses.values()
+        for number, time in own.items()
+    }, ()
+
+
 def read_design(path: Path, files: Sequence[Path] = ()) -> Design:
     """The entries of these `files`, or else of all that the table names, in the table's order."""
     rows, time_unit, notes = _rows(path)
-    chosen = _line_of_each(files, rows, path)
+    chosen, (times, warnings) = _line_of_each(files, rows, path), _times(rows, time_unit, path)
     spellings: dict[tuple[str, str], str] = {}  # "Control" and "control" are one group
     entries: dict[Path, Entry] = {}
     for index, (number, row) in enumerate(rows):
@@ -169,10 +213,10 @@ def read_design(path: Path, files: Sequence[Path] = ()) -> Design:
         for column in row.keys() & {"labels", "mask"}:
             row[column] = "auto" if row[column].lower() == "auto" else str(_beside(path, row[column], where))
         file = chosen[index] if files else _beside(path, row["file"], where)
-        time = _time(row["time"], time_unit, where) if "time" in row else None
-        entry = Entry(file, row.get("group", "all"), row.get("animal"), row.get("labels"), row.get("mask"), time)
+        animal, labels, mask, slice_name = map(row.get, ("animal", "labels", "mask", "slice"))
+        entry = Entry(file, row.get("group", "all"), animal, labels, mask, times.get(number), slice_name, animal)
         if entries.setdefault(file.resolve(), entry)[1:] != entry[1:]:
             raise InputError(f"{where}, names {row['file']} a second time. Give each file one line.")
     if not entries:
         raise InputError(f"{path} names no file.")
-    return Design(list(entries.values()), notes)
+    return Design(list(entries.values()), notes, warnings)

@@ -65,6 +65,7 @@ class Item:
     job: Job
     outputs: Outputs
     folder: Path  # that relative paths start from
+    digest: str = ""  # of the program and of the files that it reads
     after: int | None = None  # the item whose series this one goes on with
     surveyed: tuple[int, ...] = ()  # the frames, if this is the survey that they wait for
     stored: tuple[Path, ...] = ()  # their results
@@ -75,14 +76,19 @@ class Item:
         return Outcome(row, (), series)
 
 
-def _finished(item: Item, scan: Measurement | Signals) -> Result | None:
-    """The item's result, if these same inputs and settings have already made it. New regions only get new tables."""
+def _is_current(result: Result, item: Item, scan: Measurement | Signals) -> bool:
+    """Whether the same program, files and settings made it."""
     job, settings = item.job, item.job.settings()
+    same = [result.choices.get(name) for name in ("inputs", "motion")] == [item.digest, job.motion]
+    same &= result.settings["max_iterations"] == settings.max_iterations and result.stop_reason != INTERRUPTED
+    return same and result.choices["fingerprint"] == fingerprint(scan, job.method, settings)
+
+
+def _finished(item: Item, scan: Measurement | Signals) -> Result | None:
+    """The item's result, if it is current. New regions only get new tables."""
     with suppress(QpatError):
         result = load_result(item.outputs.result)
-        same = result.choices["fingerprint"] == fingerprint(scan, job.method, settings)
-        same &= result.settings["max_iterations"] == settings.max_iterations
-        if not same or result.stop_reason == INTERRUPTED or result.choices.get("motion", job.motion) != job.motion:
+        if not _is_current(result, item, scan):
             return None
         regions = labels_on(result, scan.labels, scan.label_names)
         if isinstance(scan, Measurement):
@@ -91,30 +97,18 @@ def _finished(item: Item, scan: Measurement | Signals) -> Result | None:
         labelled = replace(result, **regions, underlay=underlay)
         unchanged = all(np.array_equal(getattr(labelled, key), getattr(result, key)) for key in (*regions, "underlay"))
         if not (unchanged and all(path.exists() for path in item.outputs.files)):
-            item.outputs.write(labelled, job.files[0].name)
+            item.outputs.write(labelled, item.job.files[0].name)
         return labelled
     return None
 
 
 def _surveyed(item: Item) -> Series:
-    """A study that is run again on the same data takes its survey from the first run's frames, if those are all
-    done."""
+    """No survey is needed if all its frames are done."""
     with suppress(QpatError):
-        if item.stored and all(path.exists() for path in item.stored):
-            probes = {0: item.stored[0], -1: item.stored[-1]}
-            if all(_is_current(item.job.of_frame(item.surveyed[k]), path) for k, path in probes.items()):
-                return Series(item.job.motion)
+        scans = (item.job.of_frame(frame).read()[0] for frame in item.surveyed)
+        if all(path.exists() and _is_current(load_result(path), item, next(scans)) for path in item.stored):
+            return Series(item.job.motion)
     return survey(item.job, item.surveyed)
-
-
-def _is_current(job: Job, path: Path) -> bool:
-    result, settings = load_result(path), job.settings()
-    same = result.choices["fingerprint"] == fingerprint(job.read()[0], job.method, settings)
-    return bool(
-        same
-        and result.choices.get("motion") == job.motion
-        and result.settings["max_iterations"] == settings.max_iterations
-    )
 
 
 def _left_out(item: Item, quality: str, series: Series | None) -> Outcome:
@@ -144,7 +138,7 @@ def _run(item: Item, series: Series | None) -> Outcome:
     if result is None:
         series = copy(series) or Series(job.motion)
         resume = resumable(item.outputs.checkpoint, scan, job.method, settings)
-        result = run_job(job, scan, settings, item.outputs, resume, series=series)
+        result = run_job(job, scan, settings, item.outputs, resume, series=series, inputs=item.digest)
     mask = result.mask
 
     def typical(values: np.ndarray) -> float:

@@ -10,10 +10,11 @@ from dataclasses import replace
 from glob import escape
 from itertools import islice, repeat, takewhile
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
+from qpat_gpu.batch.identity import inputs_digest
 from qpat_gpu.batch.items import Item
 from qpat_gpu.errors import QpatError, TooLargeError
-from qpat_gpu.io.measurements import gather
 from qpat_gpu.io.writing import ending_of
 from qpat_gpu.result.record import load_result
 from qpat_gpu.run.job import Job, Outputs
@@ -21,6 +22,7 @@ from qpat_gpu.run.job import Job, Outputs
 # After this many frames the chain starts from the survey again, so that several workers can share a long scan.
 CHAIN = 25
 SUMMARY, TIME_COURSES, GROUPS = "summary", "time_courses", "groups"
+RESPONSES, COMPARISONS, CHANGES = "responses", "comparisons", "changes"
 
 
 def item_names(files: Sequence[PurePath]) -> list[str]:
@@ -49,43 +51,74 @@ def _unclaimed(name: str, file: Path, template: Path) -> str:
         name = f"{folders.pop() if folders else ''}_{name}"
 
 
-def _contents(job: Job) -> tuple[list[list[int | None]], bool]:
-    """The frames to run, by position, and whether they have labels.
-    A file that cannot be read fails later, as an item."""
+class Contents(NamedTuple):
+    """What a file holds, as far as the plan needs it."""
+
+    slices: list[list[int]]  # the frames to run, by position
+    is_numbered: bool  # its results' names have the frame
+    was_read: bool = False
+    labelled: bool = False
+    times: dict[int, float] | None = None  # by frame
+    times_are_stated: bool = False  # by the key `time`. A format's own clock starts at its first frame
+    position: float | None = None  # of the first frame
+
+    @property
+    def frames(self) -> list[int]:
+        return [frame for frames in self.slices for frame in frames]
+
+
+def contents_of(job: Job) -> Contents:
+    """A file that cannot be read fails later, as an item."""
+    chosen = job.selection.frame
     try:
-        reading = gather(list(job.files), job.selection, job.keys)
+        reading = job.gathered()
     except TooLargeError:
         raise
     except QpatError:
-        return [[job.selection.frame]], False
-    labelled, slices = reading.values.get("labels") is not None, dict[float, list[int | None]]()
-    if job.selection.frame is not None or reading.frames == 1:
-        return [[job.selection.frame]], labelled
-    for frame in range(reading.frames):
+        return Contents([[chosen or 0]], chosen is not None)
+    frames, slices = range(reading.frames) if chosen is None else [chosen], dict[float, list[int]]()
+    for frame in frames:
         slices.setdefault(0.0 if reading.positions is None else float(reading.positions[frame]), []).append(frame)
-    return list(slices.values()), labelled
+    times = None if reading.times is None else {frame: float(reading.times[frame]) for frame in frames}
+    return Contents(
+        slices=[
+            sorted(slices[position], key=(times or dict.fromkeys(frames, 0.0)).__getitem__)
+            for position in sorted(slices)
+        ],
+        is_numbered=chosen is not None or reading.frames > 1,
+        was_read=True,
+        labelled=reading.values.get("labels") is not None,
+        times=times,
+        times_are_stated=reading.values.get("time") is not None,
+        position=reading.position,
+    )
 
 
-def plan_items(jobs: list[Job], template: Outputs) -> list[Item]:
+def plan_items(jobs: list[Job], contents: list[Contents], template: Outputs) -> list[Item]:
     """One item per file and frame, with results beside `template` and in its format. Frames at one position wait for
     their survey."""
-    files, taken = [job.files[0] for job in jobs], {TIME_COURSES, GROUPS}
-    contents, items = list(map(_contents, jobs)), list[Item]()
+    files, taken, items = (
+        [job.files[0] for job in jobs],
+        {TIME_COURSES, GROUPS, RESPONSES, COMPARISONS, CHANGES},
+        list[Item](),
+    )
     names = map(_unclaimed, item_names([path.absolute() for path in files]), files, repeat(template.result))
-    for order, (own, name, (slices, labelled)) in enumerate(zip(jobs, names, contents)):
-        for frames in slices:
+    for order, (own, name, held) in enumerate(zip(jobs, names, contents)):
+        labelled, digest = held.labelled, inputs_digest(own)
+        for frames in held.slices:
             survey = len(items) if len(frames) > 1 else None
             if survey is not None:
-                items.append(Item(own, template, Path.cwd(), surveyed=tuple(frame or 0 for frame in frames)))
+                items.append(Item(own, template, Path.cwd(), digest, surveyed=tuple(frames)))
             for number, frame in enumerate(frames):
-                stem = name if frame is None else f"{name}_frame{frame:04d}"
+                stem = f"{name}_frame{frame:04d}" if held.is_numbered else name
                 while stem.lower() in taken or (labelled and stem.lower() == SUMMARY):
                     stem += "_"
                 taken.add(stem.lower())
                 result = template.result.with_name(stem + ending_of(template.result))
                 outputs = replace(template, result=result, with_table=labelled and not template.compact)
+                of_frame = own.of_frame(frame) if held.is_numbered else own
                 after = len(items) - 1 if number % CHAIN else survey
-                items.append(Item(own.of_frame(frame), outputs, Path.cwd(), after, order=(order, frame or 0)))
+                items.append(Item(of_frame, outputs, Path.cwd(), digest, after, order=(order, frame)))
             if survey is not None:
                 items[survey] = replace(
                     items[survey], stored=tuple(item.outputs.result for item in items[survey + 1 :])

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import json
 import re
 import sys
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +17,11 @@ from qpat_gpu.batch.study import Analysis, run_study
 from qpat_gpu.blood.substances import wavelength_warnings
 from qpat_gpu.cli.options import job_of, number_or_text
 from qpat_gpu.cli.progress import progress_bar, share_bar
+from qpat_gpu.cli.simulated_studies import STUDIES
 from qpat_gpu.cli.telling import say, say_all, tell
 from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.inputs import validation
-from qpat_gpu.io.atomic import atomically, check_writable, refuse_overwriting
+from qpat_gpu.io.atomic import check_writable, refuse_overwriting
 from qpat_gpu.io.formats import tiff
 from qpat_gpu.io.labels import read_labels, read_underlay
 from qpat_gpu.io.measurements import input_files
@@ -31,12 +30,9 @@ from qpat_gpu.io.stored import stamped
 from qpat_gpu.io.writing import beside, write_arrays
 from qpat_gpu.phantoms.bodies.mice import ORGANS
 from qpat_gpu.phantoms.errors import region_errors
-from qpat_gpu.phantoms.gas_challenge import gas_challenge
 from qpat_gpu.phantoms.sampling import Request, checked_request
-from qpat_gpu.phantoms.study import animals
 from qpat_gpu.report.figures import save_figure
 from qpat_gpu.report.preview import save_preview
-from qpat_gpu.result.table import write_csv
 from qpat_gpu.run.job import Outputs, run_job
 from qpat_gpu.run.reconstruction import reconstruct_frame
 from qpat_gpu.selfcheck.report import check_installation
@@ -93,38 +89,10 @@ def image(arguments: Namespace) -> int:
     return 0
 
 
-def _simulate_study(folder: Path, request: Request, seed: int) -> int:
-    groups, truth = [], []
-    for number, (group, arrays, amounts) in enumerate(animals(3, request, seed), 1):
-        name = f"mouse{number}.npz"
-        write_arrays(folder / name, stamped("signals" if "signals" in arrays else "measurement", arrays))
-        groups.append({"file": name, "group": group})
-        truth += [{"file": name, "frame": frame, "icg": amount} for frame, amount in enumerate(amounts.tolist())]
-    write_csv(folder / "groups.csv", groups)
-    write_csv(folder / "truth.csv", truth)
-    print(f"Wrote {len(groups)} mice, groups.csv, and the kidneys' true ICG in truth.csv, to {folder}")
-    return 0
-
-
-def _simulate_gas_challenge(folder: Path, request: Request, seed: int) -> int:
-    design, truth = [], []
-    for scan in gas_challenge(3, request, seed):
-        name, regions = f"{scan.animal}_{scan.gas}.npz", f"{scan.animal}_tumour.json"
-        qpat.save_measurement(scan.measured, folder / name)
-        with atomically(folder / regions) as file:
-            file.write(json.dumps(stamped("regions", scan.regions)).encode())
-        design.append({"file": name, "group": scan.group, "animal": scan.animal, "labels": regions, "time": scan.time})
-        truth.append({"file": name, "oxygen_saturation": scan.saturation})
-    write_csv(folder / "study.csv", design)
-    write_csv(folder / "truth.csv", truth)
-    print(f"Wrote {len(design)} scans, their regions, study.csv, and the tumours' true sO2 in truth.csv, to {folder}")
-    return 0
-
-
 def simulate(arguments: Namespace) -> int:
     options = {name: getattr(arguments, name) for name in Request._fields}
     options["backend"] = arguments.backend or "cpu"
-    if study := {"study": _simulate_study, "gas-challenge": _simulate_gas_challenge}.get(arguments.phantom):
+    if study := STUDIES.get(arguments.phantom):
         return study(arguments.out, checked_request(**options), validation.whole_number("seed", arguments.seed, True))
     truth = beside(arguments.out, ".truth.npz")
     check_writable(arguments.out)
@@ -165,9 +133,8 @@ def batch(arguments: Namespace) -> int:
         arguments.checkpoint_seconds,
         compact=arguments.compact,
     )
-    count, rows = run_study(
-        job, template, arguments.workers, arguments.scheduler, Analysis(arguments.baseline, arguments.groups), say
-    )
+    analysis = Analysis(arguments.baseline, arguments.groups, arguments.window or (), arguments.visit_tolerance)
+    count, rows = run_study(job, template, arguments.workers, arguments.scheduler, analysis, say)
     statuses = []
     for row in tqdm(rows, total=count, unit="item", disable=arguments.quiet):
         statuses.append(row.status)

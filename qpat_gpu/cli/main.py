@@ -45,7 +45,9 @@ def build_parser() -> ArgumentParser:
 
     sub = command("simulate", commands.simulate, "write a phantom's images or signals, and its true maps beside them")
     sub.add_argument(
-        "phantom", metavar="PHANTOM", help=f"{', '.join(PHANTOMS)}; or study or gas-challenge, for a folder of six mice"
+        "phantom",
+        metavar="PHANTOM",
+        help=f"{', '.join(PHANTOMS)}; or study, gas-challenge or gas-and-dye, for a folder of six mice",
     )
     sub.add_argument("--out", type=Path, required=True)
     sub.add_argument("--cells", type=int, help="along the longest side")
@@ -96,11 +98,15 @@ def build_parser() -> ArgumentParser:
     sub.add_argument(
         "--motion", choices=MOTIONS, help="align frames and wavelengths to the first good frame (default: auto)"
     )
+    sub.add_argument("--baseline", type=int, metavar="N", help="add each change from the mean of the first N visits")
     sub.add_argument(
-        "--baseline", type=int, metavar="N", help="add each change from the mean of the first N good frames"
+        "--window", action="append", metavar="NAME=START:END", help="a stretch of time to compare, as oxygen=5min:10min"
     )
     sub.add_argument(
-        "--groups", type=Path, metavar="FILE", help="the study's table: file, group, animal, labels, mask, time"
+        "--visit-tolerance", metavar="TIME", help="within which scans are one visit (default: by the gaps between them)"
+    )
+    sub.add_argument(
+        "--groups", type=Path, metavar="FILE", help="the study's table: file, group, animal, labels, mask, time, slice"
     )
     sub.add_argument("--compact", action="store_true", help="keep three digits of each map, compressed, and no reports")
     _add_run(sub, files="*")

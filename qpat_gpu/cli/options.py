@@ -75,6 +75,7 @@ def add_reading(parser: ArgumentParser, files: str = "+") -> None:
     add("--origin", nargs="+", type=number_or_text, metavar="X", help="where the first node lies")
     add("--top", choices=tuple(TOPS), help="the face at the top of pictures (default: as the file's format has it)")
     add("--length-unit", metavar="UNIT", help="cm, mm, um or m, for every length and coefficient (default: cm)")
+    add("--time", nargs="+", type=float, metavar="S", help="of each frame, in seconds")
     add("--wavelengths", nargs="+", type=float, metavar="NM")
     add(
         "--pulse-energy",

@@ -2,6 +2,8 @@
 // What every page shares: its data, and line charts. Text from files only ever becomes textContent.
 const data = JSON.parse(document.getElementById("data").textContent);
 const LINE_COLOURS = ["#1f6fb2", "#d9631e", "#2a9154", "#c2303a", "#7d55b3", "#8a5a44", "#d062a8", "#5d6673"];
+// Beyond those, each hue is a golden angle from the last, so that no two lines share a colour.
+const lineColour = (k) => LINE_COLOURS[k] ?? `hsl(${(137.5 * k) % 360} 80% ${k % 2 ? 25 : 40}%)`;
 
 const byId = (id) => document.getElementById(id);
 const short = (value) => String(Number(value.toPrecision(3)));
@@ -41,14 +43,20 @@ function axis(values, from, to, leastSpan = 0) {
   return { ticks, place: (value) => from + ((value - low) / (high - low)) * (to - from) };
 }
 
-// Each curve has a name and points [x, y] or [x, y, low, high]. Places that are `marked` are shaded.
-function chart(parent, title, along, curves, logarithmic = false, marked = [], leastSpan = 0) {
+// Each curve has a name and points [x, y] or [x, y, low, high]. Places that are `marked` are shaded red, and
+// `windows` [name, start, end] grey.
+function chart(parent, title, along, curves, logarithmic = false, marked = [], leastSpan = 0, windows = []) {
   const figure = add(parent, "figure", { className: "chart" });
   add(figure, "figcaption", { textContent: title });
   const svg = shape(figure, "svg", { viewBox: "0 0 420 250", role: "img", "aria-label": title });
   const warp = (value) => (value == null ? NaN : logarithmic ? Math.log10(value) : value);
   const lines = curves.map(({ points }) => points.map(([x, ...ys]) => [x, ...ys.map(warp)]).filter(([, y]) => isFinite(y)));
   const x = axis([...lines.flat().map(([value]) => value), ...marked], 52, 412);
+  windows.forEach(([name, start, end], k) => {
+    const [left, right] = [start, end].map((at) => Math.min(Math.max(x.place(at), 52), 412));
+    shape(svg, "rect", { x: left, y: 6, width: Math.max(right - left, 1), height: 206, fill: k % 2 ? "#f5eddc" : "#e8ecf2", class: "window" });
+    shape(svg, "text", { x: (left + right) / 2, y: 18, "text-anchor": "middle" }, name);
+  });
   for (const at of marked) shape(svg, "path", { d: `M${x.place(at)} 6V212`, stroke: "#c2303a", opacity: 0.25, "stroke-width": 8, class: "bad" });
   const y = axis(lines.flat().flatMap((point) => point.slice(1)).filter(isFinite), 212, 6, leastSpan);
   for (const tick of y.ticks) {
@@ -59,7 +67,7 @@ function chart(parent, title, along, curves, logarithmic = false, marked = [], l
   shape(svg, "text", { x: 232, y: 246, "text-anchor": "middle" }, along);
   const legend = add(figure, "div", { className: "legend" });
   lines.forEach((points, k) => {
-    const colour = LINE_COLOURS[(curves[k].colour ?? k) % LINE_COLOURS.length];
+    const colour = lineColour(curves[k].colour ?? k);
     const path = (some, column) => some.map((point) => `${x.place(point[0])},${y.place(point[column])}`).join(" ");
     const bounded = points.filter((point) => isFinite(point[2] + point[3]));
     const band = `${path(bounded, 2)} ${path(bounded.reverse(), 3)}`;

@@ -4,10 +4,13 @@ function grouped(rows, key) {
   return [...groups.values()];
 }
 
+const [timeUnit, seconds] = data.time_unit;
+const windows = data.windows.map(([name, start, end]) => [name, start / seconds, end / seconds]);
+
 // Slices are not time.
 function alongOf(rows) {
   if (new Set(rows.map((row) => row.position ?? null)).size > 1) return [`position (${rows.find((row) => row.length_unit)?.length_unit ?? ""})`, (row) => row.position];
-  return rows.every((row) => row.time !== null) ? ["time (s)", (row) => row.time] : ["scan", (row) => row.step];
+  return rows.every((row) => row.time !== null) ? [`time (${timeUnit})`, (row) => row.time / seconds] : ["scan", (row) => row.step];
 }
 
 const pointsOf = (rows, place, { column, factor }, ends = ["", "_low", "_high"]) =>
@@ -23,7 +26,7 @@ function plotGroups(title, quantity, rows, means) {
     const animals = grouped(own, "animal").map((animal) => ({ colour, thin: true, points: pointsOf(animal, place, quantity, [""]) }));
     return [{ name: group[0].group, colour, points: pointsOf(group, place, quantity) }, ...animals];
   });
-  chart(byId("courses"), `${title}: each whole group, with animals as thin lines`, along, curves, false, [], quantity.span);
+  chart(byId("courses"), `${title}: each whole group, with animals as thin lines`, along, curves, false, [], quantity.span, windows);
 }
 
 function plotAnimals(title, quantity, rows) {
@@ -32,7 +35,7 @@ function plotAnimals(title, quantity, rows) {
   const [several, ofOneRegion] = [animalNames.length > 1, grouped(rows, "name").length === 1];
   const nameOf = ([row]) => [several ? row.animal : "", several && ofOneRegion ? "" : row.name].join(" ").trim();
   const lines = grouped(rows, "animal").flatMap((animal) => grouped(animal, "name"));
-  chart(byId("courses"), title, along, lines.map((line) => ({ name: nameOf(line), points: pointsOf(line, place, quantity) })), false, bad, quantity.span);
+  chart(byId("courses"), title, along, lines.map((line) => ({ name: nameOf(line), points: pointsOf(line, place, quantity) })), false, bad, quantity.span, windows);
 }
 
 function plotChosen() {

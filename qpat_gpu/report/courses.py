@@ -1,78 +1,35 @@
-"""The page of a study: the curves that the reader chooses, and a viewer with a slider for each animal."""
+"""The page of a study: its answer, the curves that the reader chooses, and a viewer with a slider for each animal."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from html import escape
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from qpat_gpu.report.findings import Findings
 from qpat_gpu.report.html import items, write_page
-from qpat_gpu.report.page import SCRIPTS, VIEWER, encoded, page_data
-from qpat_gpu.result.panels import Panel, panels_of
-from qpat_gpu.result.record import Result, load_result
-from qpat_gpu.result.table import quantities
+from qpat_gpu.report.methods import methods_paragraph, study_methods, study_works, works_to_cite
+from qpat_gpu.report.page import SCRIPTS, VIEWER
+from qpat_gpu.report.viewer import Shown, viewer_of
+from qpat_gpu.result.record import load_result
+from qpat_gpu.result.table import html_table, quantities
 
-MOST_FRAMES, MOST_VALUES = 60, 16e6
-SHOWN = ("pressure", "absorption", "saturation", "anatomy", "opacity", "shown", "scattering", "visibility")
+MOST_VALUES = 16e6
 CURVES = """<h2>Curves</h2><form id="choices"></form><div id="courses" class="columns"></div>
 <p class="small">An animal's line is a region's median, in its 90% interval. Most of that doubt is common to all its
 frames, so a change is known far better than a value: see <code>--baseline</code>. A group's interval is over its
 animals. Frames that should not be used are shaded red, and left out.</p>"""
 
 
-class Shown(NamedTuple):
-    frame: int | None
-    time: float | None
-    position: float | None
-    quality: str
-    warnings: tuple[str, ...]
-    result: Path | None
-    title: str = ""  # of its file, if an animal has several
+class StudyWords(NamedTuple):
+    """What only a whole study's page has. The first two are HTML."""
 
-
-def _like(panel: Panel, result: Result, first: Result) -> np.ndarray:
-    """The first light's maps on the first frame's pixels, since slices may each have their own."""
-    values = panel.values[:, 0]
-    for axis, count in enumerate(first.mask.shape):
-        own, usual = ((one.origin or (0.0,) * 3)[axis] for one in (result, first))
-        places = np.rint((usual - own + first.spacing[axis] * np.arange(count)) / result.spacing[axis]).astype(int)
-        inside = (places >= 0) & (places < result.mask.shape[axis])
-        values = np.take(values, places, axis + 1, mode="clip") * np.where(inside, 1, np.nan).reshape(
-            -1, *[1] * (values.ndim - axis - 2)
-        )
-    return values
-
-
-def _viewer(frames: list[Shown], most_values: float) -> dict[str, Any]:
-    """As a result's page, with the frames in the place of the lights."""
-    some = [frames[k] for k in np.unique(np.linspace(0, len(frames) - 1, MOST_FRAMES).astype(int))]
-    path = next((one.result for one in sorted(frames, key=lambda one: one.quality != "ok") if one.result), None)
-    if path is None:
-        return {}
-    first = load_result(path)
-    panels = {name: panel for name, panel in panels_of(first).items() if name in SHOWN or name.startswith("amount")}
-    size = len(some) * sum(panel.values[:, 0].size for panel in panels.values())
-    stride = int(np.ceil((size / most_values) ** (1 / first.mask.ndim)))
-    sampled: Any = (slice(None), *[slice(None, None, stride)] * first.mask.ndim)
-    stacks = {
-        name: np.full((len(some), *panel.values[:, 0][sampled].shape), np.nan, np.float32)
-        for name, panel in panels.items()
-    }
-    for k, one in enumerate(some):
-        if one.result and (result := load_result(one.result)).absorption.ndim == first.absorption.ndim:
-            for name, panel in panels_of(result).items():
-                if name in stacks and len(panel.values) == stacks[name].shape[1]:
-                    stacks[name][k] = _like(panel, result, first)[sampled]
-                    panels[name] = replace(
-                        panels[name], high=max(panel.high, panels[name].high) if "amount" in name else panels[name].high
-                    )
-    coded = {
-        name: encoded(replace(panels[name], values=stack.swapaxes(0, 1)), 1, True) for name, stack in stacks.items()
-    }
-    shown = [{name: getattr(one, name) for name in Shown._fields if name != "result"} for one in some]
-    return page_data(first, stride) | {"panels": coded, "signals": [], "convergence": None, "frames": shown}
+    answer: str = ""
+    change_maps: str = ""
+    design: Sequence[str] = ()
+    animals: Sequence[list[str]] = ()  # a table
+    warnings: Sequence[str] = ()
 
 
 def _warnings(scans: dict[str, list[Shown]]) -> str:
@@ -83,27 +40,45 @@ def _warnings(scans: dict[str, list[Shown]]) -> str:
             where = file if len(numbers) == len(frames) else f"{file}, frame {', '.join(numbers)}"
             places.setdefault(message, []).append(where)
     lines = [f"{'Every scan' if at == list(scans) else '; '.join(at)}: {message}" for message, at in places.items()]
-    return items(lines, "warnings") or "<p>There are no warnings.</p>"
+    return items(lines, "warnings")
 
 
-def save_time_courses(
-    rows: list[dict[str, Any]],
-    means: list[dict[str, Any]],
-    scans: dict[str, list[Shown]],
-    warnings: list[str],
-    path: Path,
-) -> None:
-    """`scans` are by file, and `warnings` concern the whole study."""
+def _methods(findings: Findings, scans: dict[str, list[Shown]]) -> str:
+    paths = [one.result for own in scans.values() for one in own if one.result and one.quality == "ok"]
+    if not paths:
+        return ""
+    first, has_series = load_result(paths[0]), any(len(own) > 1 for own in scans.values())
+    paragraph = f"{methods_paragraph(first, is_one_of_many=True)} {study_methods(findings, first, has_series)}"
+    works = items(works_to_cite(first) + study_works(findings), "notes")
+    return f"""<h2>For the paper's Methods</h2><p id="methods">{escape(paragraph)}</p><p>Please cite:</p>{works}"""
+
+
+def _section(title: str, content: str) -> str:
+    return content and f"<h2>{title}</h2>{content}"
+
+
+def save_time_courses(findings: Findings, scans: dict[str, list[Shown]], words: StudyWords, path: Path) -> None:
+    """`scans` are by file."""
     animals: dict[str, list[Shown]] = {}
-    for file, (animal, group) in {row["file"]: (row["animal"], row["group"]) for row in rows}.items():
-        # Only a table can say that files show one animal, and so may share regions.
-        title = Path(file).name if animal != file else ""
-        animals.setdefault(animal if group else file, []).extend(one._replace(title=title) for one in scans[file])
-    viewers = {name: _viewer(frames, MOST_VALUES / len(animals)) for name, frames in animals.items()}
+    for file, frames in scans.items():
+        animals.setdefault(frames[0].animal or file, []).extend(frames)
+    viewers = {name: viewer_of(frames, MOST_VALUES / len(animals)) for name, frames in animals.items()}
     viewers = {name: viewer for name, viewer in viewers.items() if viewer}
 
-    maps = f'<h2 id="viewer">Maps</h2>{VIEWER}<div id="maps"></div>' * bool(viewers)
-    body = f"{CURVES}{maps}<h2>What to trust</h2>{items(warnings, 'warnings')}{_warnings(scans)}"
-    rows = [{name: value for name, value in row.items() if name != "warnings"} for row in rows]
-    data = {"viewers": list(viewers.items()), "rows": rows, "means": means, "quantities": quantities(rows)}
-    write_page(path, "Time courses", body, data, ["courses.js", *SCRIPTS * bool(viewers)])
+    has_warnings = words.warnings or any(one.warnings for own in scans.values() for one in own)
+    design = f"<p>{escape(' '.join(words.design))}</p>{html_table(list(words.animals))}" if words.animals else ""
+    body = [
+        '<a class="warned" href="#trust">There are warnings</a>' * bool(has_warnings),
+        _section("The answer", words.answer),
+        _section("Each animal's change", words.change_maps),
+        CURVES,
+        f'<h2 id="viewer">Maps</h2>{VIEWER}<div id="maps"></div>' * bool(viewers),
+        f'<h2 id="trust">What to trust</h2>{items(words.warnings, "warnings")}',
+        _warnings(scans) if has_warnings else "<p>There are no warnings.</p>",
+        _section("The study, as it was understood", design),
+        _methods(findings, scans),
+    ]
+    rows = [{name: value for name, value in row.items() if name != "warnings"} for row in findings.rows]
+    data = {"viewers": list(viewers.items()), "rows": rows, "means": findings.means, "quantities": quantities(rows)}
+    data |= {"windows": list(findings.windows), "time_unit": list(findings.time_unit)}
+    write_page(path, "Time courses", "".join(body), data, ["courses.js", *SCRIPTS * bool(viewers)])

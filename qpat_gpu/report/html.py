@@ -24,6 +24,10 @@ def items(messages: Iterable[str], kind: str) -> str:
     return listed and f'<ul class="{kind}">{listed}</ul>'
 
 
+def folded(title: str, content: str, opened: bool = False) -> str:
+    return content and f"<details{' open' * opened}><summary>{title}</summary>{content}</details>"
+
+
 def write_page(path: Path, title: str, body: str, data: dict[str, Any], scripts: Iterable[str]) -> None:
     """`scripts` are our files, which find `data` under that name."""
     encoded = json.dumps(data | {"format_version": FORMAT_VERSION}, allow_nan=False).replace("<", "\\u003c")

@@ -16,9 +16,9 @@ from qpat_gpu.blood.substances import Unmixing
 from qpat_gpu.inputs.settings import Settings
 from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.atomic import refuse_overwriting
-from qpat_gpu.report.html import items, write_page
+from qpat_gpu.report.html import folded, items, write_page
 from qpat_gpu.report.methods import methods_paragraph, works_to_cite
-from qpat_gpu.result.figure import REGION_COLOURS
+from qpat_gpu.result.colours import region_colour
 from qpat_gpu.result.panels import Panel, busiest_node, convergence, panels_of, signal_panels
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import CORRELATION_NODES, leading_table, raw_saturation, region_name, regions_of
@@ -82,7 +82,7 @@ def page_data(result: Result, stride: int) -> dict[str, Any]:
             {"name": region_name(result.label_names, label), "nodes": _text(np.flatnonzero(inside[some]).astype("<i4"))}
             for label, inside in list(regions_of(result).items())[:MOST_OUTLINED]
         ],
-        "colours": REGION_COLOURS,
+        "colours": [region_colour(number) for number in range(2 * MOST_OUTLINED)],
         "millimetres": 10 * CENTIMETRES[result.length_unit],
         "dim_share": MOSTLY_NEIGHBOURS,
         "grid": result.mask.shape,
@@ -106,15 +106,11 @@ def _words(value: Any) -> str:
     return "from the data" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def _folded(title: str, content: str, opened: bool = False) -> str:
-    return content and f"<details{' open' * opened}><summary>{title}</summary>{content}</details>"
-
-
 def _answer(result: Result) -> str:
     table = leading_table(result)
     first, *others = map(html_table, table.layouts())
     return f"""<div id="answer">{first}</div><p class="small">{table.caption()}</p>
-{_folded("Absorption and scattering by wavelength", "".join(others))}"""
+{folded("Absorption and scattering by wavelength", "".join(others))}"""
 
 
 def _uncertainty_shares(result: Result) -> str:
@@ -129,7 +125,7 @@ def _method(result: Result) -> str:
     choices = {
         name: value
         for name, value in result.choices.items()
-        if name not in ("fingerprint", "spectra", "source", "uncertainty_shares")
+        if name not in ("fingerprint", "spectra", "source", "inputs", "uncertainty_shares")
     }
     foreign = {entry.name for entry in fields(Settings) if entry.metadata["group"] not in ("all", result.method)}
     settings = {name: value for name, value in result.settings.items() if name not in foreign}
@@ -158,13 +154,13 @@ def save_report(result: Result, path: str | PathLike[str], title: str = "Reconst
 {_answer(result)}
 <h2 id="trust">What to trust</h2>
 {items(result.warnings, "warnings") or "<p>There are no warnings.</p>"}
-{_folded(f"{len(result.notes)} note(s) on what was assumed, found or left out", items(result.notes, "notes"), True)}
-{_folded("Where the intervals come from", _uncertainty_shares(result))}
+{folded(f"{len(result.notes)} note(s) on what was assumed, found or left out", items(result.notes, "notes"), True)}
+{folded("Where the intervals come from", _uncertainty_shares(result))}
 <h2>All maps</h2>
 <div id="maps"></div>
 {'<h2>Signals</h2><div id="signals"></div>' if result.traces else ""}
 <h2>For the paper's Methods</h2>
 <p id="methods">{escape(methods_paragraph(result))}</p><p>Please cite:</p>{items(works_to_cite(result), "notes")}
-{_folded("Settings and convergence", _method(result))}
+{folded("Settings and convergence", _method(result))}
 <footer>{escape(summary)} qpat_gpu {escape(result.version)}</footer>"""
     write_page(Path(path), title, body, data, SCRIPTS)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.report.figures import VECTOR_ENDINGS, save_figure
 from qpat_gpu.report.sheet import Sheet
@@ -28,12 +29,13 @@ def _draw_profile(sheet: Sheet, result: Result, node: tuple[int, ...], truth: di
         at: Any = (slice(None), *node[1:])
         return np.where(result.mask[at], factor * values.reshape(-1, *result.mask.shape)[0][at], np.nan)
 
-    unit, origin = result.length_unit, result.origin or (0.0, 0.0)
-    x, y = origin[0] + np.arange(len(result.mask)) * result.spacing[0], origin[1] + node[1] * result.spacing[1]
+    millimetres, origin = 10 * CENTIMETRES[result.length_unit], result.origin or (0.0, 0.0)
+    x = millimetres * (origin[0] + np.arange(len(result.mask)) * result.spacing[0])
+    y = millimetres * (origin[1] + node[1] * result.spacing[1])
     band = [] if result.absorption_uncertainty is None else list(map(line, result.interval("absorption")))
     curves = {"result, 90%" if band else "result": line(result.absorption)}
     curves |= {} if truth is None else {"truth": line(truth["absorption"])}
-    sheet.chart(f"Absorption in 1/{per} at y = {y:.3g} {unit}", f"x ({unit})", x, curves, band=band)
+    sheet.chart(f"Absorption in 1/{per} at y = {round(y, 9):.3g} mm", "x (mm)", x, curves, band=band)
 
 
 def save_picture(result: Result, path: str | PathLike[str], truth: dict[str, np.ndarray] | None = None) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs.validation import CENTIMETRES
+from qpat_gpu.result.colours import region_colour
 from qpat_gpu.result.panels import (
     Frame,
     Panel,
@@ -26,7 +27,6 @@ COLUMN_WIDTH = 3.5  # inches: the 89 mm of most journals
 FONT_SIZE = 7  # points
 LEAST_DPI = 300
 TITLE_AND_BAR = 0.55  # inches of a tile's height
-REGION_COLOURS = ("#ff3df0", "#ffffff", "#00e5ff", "#ffd60a", "#ff8a3d", "#7dff8a")
 _ALIASES = {
     "oxygen_saturation": "saturation",
     "so2": "saturation",
@@ -39,7 +39,7 @@ def verbatim(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def journal_figure(height: float) -> Any:
+def journal_figure(height: float, width: float = COLUMN_WIDTH) -> Any:
     """In a PDF or an SVG, its text stays text in TrueType fonts, however it is saved."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -49,7 +49,7 @@ def journal_figure(height: float) -> Any:
             with rc_context({"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}):
                 super().savefig(*arguments, **options)
 
-    return JournalFigure((COLUMN_WIDTH, height), dpi=LEAST_DPI, layout="constrained")
+    return JournalFigure((width, height), dpi=LEAST_DPI, layout="constrained")
 
 
 def usual_maps(result: Values, panels: dict[str, Panel]) -> list[str]:
@@ -148,7 +148,7 @@ def _draw_regions(tiles: Any, regions: list[tuple[str, np.ndarray]], extent: tup
 
     handles = []
     for number, (name, inside) in enumerate(region for region in regions if region[1].any() and not region[1].all()):
-        colour = REGION_COLOURS[number % len(REGION_COLOURS)]
+        colour = region_colour(number)
         for axes in tiles:
             axes.contour(inside, [0.5], colors=colour, linewidths=0.6, extent=extent, origin="upper")
         edged = [withStroke(linewidth=2.2, foreground="black")]

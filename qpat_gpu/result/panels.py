@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, amount_unit
+from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.result.table import on_screen
 from qpat_gpu.result.values import Values
 
@@ -166,10 +167,21 @@ def is_uniform(result: Values, name: str) -> bool:
     )
 
 
+def on_grid_of(first: Values, result: Values, maps: np.ndarray) -> np.ndarray:
+    """`result`'s maps (rows, *grid) on the pixels of `first`, since scans may each have their own. NaN lies beyond."""
+    for axis, count in enumerate(first.mask.shape):
+        own, usual = ((one.origin or (0.0,) * 3)[axis] for one in (result, first))
+        places = np.rint((usual - own + first.spacing[axis] * np.arange(count)) / result.spacing[axis]).astype(int)
+        inside = np.where((places >= 0) & (places < result.mask.shape[axis]), 1, np.nan)
+        maps = np.take(maps, places, axis + 1, mode="clip") * inside.reshape(-1, *[1] * (maps.ndim - axis - 2))
+    return maps
+
+
 def depth_in_words(result: Values, node: tuple[int, ...]) -> str:
     """Where the slice through a volume's `node` lies."""
     origin = result.origin or (0.0,) * 3
-    return f"z = {round(origin[2] + node[2] * result.spacing[2], 9):.3g} {result.length_unit}"
+    millimetres = 10 * CENTIMETRES[result.length_unit] * (origin[2] + node[2] * result.spacing[2])
+    return f"z = {round(millimetres, 9):.3g} mm"
 
 
 def panels_of(result: Values) -> dict[str, Panel]:

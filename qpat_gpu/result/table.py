@@ -59,8 +59,8 @@ def on_screen(unit: str) -> tuple[str, float]:
 
 
 def quantities(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """What a study plots, the changes first: each column, its title, the factor to its unit, and its axis' least
-    span."""
+    """What a study plots, the changes first: each column, what it is "of", its title, the factor to its unit, and its
+    axis' least span."""
     rows = [row for row in rows if row["absorption"] is not None]
     known = {"oxygen_saturation": ("sO₂", "%", 100), "total_haemoglobin": ("Blood", "% of volume", 100)}
     changes, values = [], []
@@ -68,15 +68,19 @@ def quantities(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     def described(column: str, title: str, factor: float, of: str) -> dict[str, Any]:
         typical = factor * max(row.get(of) or 0 for row in rows)
         span = LEAST_SATURATION_SPAN if of == "oxygen_saturation" else typical / 5
-        return {"column": column, "title": title, "factor": factor, "span": span}
+        return {"column": column, "of": of, "title": title, "factor": factor, "span": span}
 
     for name in substances_in(rows[0]) if rows else ():
-        title, unit, factor = known.get(name, (name, rows[0].get(f"{name}_unit", "share"), 1))
+        title, unit, factor = known.get(
+            name, ("ICG" if name == "icg" else name, rows[0].get(f"{name}_unit", "share"), 1)
+        )
         values.append(described(name, f"{title}, {unit}", factor, name))
         if any(f"{name}_change" in row for row in rows):
             unit = "points" if name == "oxygen_saturation" else unit
             changes.append(described(f"{name}_change", f"Change of {title}, {unit}", factor, name))
     absorption = [described("absorption_per_cm", "Absorption, 1/cm", 1, "absorption_per_cm")] if rows else []
+    if any("absorption_per_cm_change" in row for row in rows):
+        changes.append(described("absorption_per_cm_change", "Change of absorption, 1/cm", 1, "absorption_per_cm"))
     return changes + values + absorption
 
 
@@ -88,7 +92,7 @@ def _marked_name(row: dict[str, Any]) -> str:
     return str(row["name"]) + f" {DIM_MARK}" * _is_dim(row) + " (not blood)" * (row.get("is_blood") is False)
 
 
-def _aligned(lines: list[list[str]]) -> str:
+def aligned(lines: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines)]
     return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in lines)
 
@@ -143,7 +147,7 @@ class Table(list[dict[str, Any]]):
         return "".join(map(html_table, self.layouts()))
 
     def __str__(self) -> str:
-        return "\n\n".join(map(_aligned, self.layouts()))
+        return "\n\n".join(map(aligned, self.layouts()))
 
 
 class SpectraTable(Table):
