@@ -29,7 +29,7 @@ from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import student_weight
 
 MOST_ROUNDS, REWEIGHTINGS = 40, 3
-SETTLED_CHANGE = 0.003  # of log absorption in one round, as a root mean square
+SETTLED_CHANGE = 0.0003  # of log absorption in one round, as a root mean square. A dark vessel creeps
 STALE_TRANSPORT = 0.05  # likewise, since the transport was last brought up to date
 LEAST_RATIO = 1 / 16  # of a cell's wanted energy to its earlier one
 ENERGY_SHARES = (3 / 4, 1 / 2)  # of a cell's own new shadow that a round foresees; tried in turn
