@@ -12,6 +12,7 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
+from qpat_gpu.blood.spectra import built_in_spectrum
 from qpat_gpu.phantoms.catalogue import draw_subject
 from qpat_gpu.tissue.known_light import solver as known_light
 
@@ -48,6 +49,24 @@ def plain_subject(kind, seed):
     bulk, *others = subject.body.changed(plain).parts
     parts = bulk, *(part for part in others if part.name or part.tissue.blood < 0.1)
     return subject._replace(body=replace(subject.body, parts=parts, haemoglobin=1.0, toward_cope=0.0))
+
+
+def tumour_frame(saturation, blood=0.1, icg=0.0, *, radius=0.25, bulk_blood=0.02, nodes=31, seed=0):
+    """A disc of 22 mm with one region off its middle, under our own light. Any ICG, in µM, is in all its blood."""
+    wavelengths, spacing = np.array([700, 730, 760, 800, 850.0]), 2.7 / (nodes - 1)
+    names = "oxyhaemoglobin", "deoxyhaemoglobin", "icg", "water"
+    oxy, deoxy, dye, water = (built_in_spectrum(name).at(wavelengths)[:, None, None] for name in names)
+    x, y = spacing * (np.indices((nodes, nodes)) - nodes // 2)
+    body, distance = np.hypot(x, y) < 1.1, np.hypot(x - 0.5, y - 0.2)
+    share, level = np.where(distance < radius, blood, bulk_blood), np.where(distance < radius, saturation, 0.7)
+    absorption = share * (level * oxy + (1 - level) * deoxy + icg * dye) + 0.7 * water
+    diffusion = 1 / (3 * (absorption + 10 * (wavelengths[:, None, None] / 800) ** -1.2))
+    light = {"spacing": spacing, "boundary": "robin", "mask": body}
+    pressure = np.array([body * a * qpat.solve_fluence(a, d, ["all"], **light) for a, d in zip(absorption, diffusion)])
+    pressure += np.random.default_rng(seed).normal(0, 1e-3 * pressure.max(), pressure.shape)
+    known = {"wavelengths": wavelengths, "pulse_energy": np.ones(5), "specimen": "mouse" if bulk_blood else "phantom"}
+    labels = 1 * (distance < 0.9 * radius)
+    return qpat.Measurement(pressure, spacing, mask=body, labels=labels, calibrated=False, **known)
 
 
 def point_signals(detectors, point, delay=0.0):

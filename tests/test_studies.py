@@ -96,7 +96,7 @@ def test_regions_follow_an_animal_that_moves_between_frames_and_wavelengths():
 
 def test_a_dye_washes_into_two_groups_and_the_intervals_hold():
     assert main(["simulate", "study", "--cells", "60", "--seed", "3", "--out", "mice"]) == 0
-    flags = ["--axes", "fwlxy", "--chromophores", "icg", "--baseline", "2", "--groups", "mice/groups.csv", "--compact"]
+    flags = ["--chromophores", "icg", "--baseline", "2", "--groups", "mice/groups.csv", "--compact"]
     assert main(["batch", *map(str, sorted(Path("mice").glob("*.npz"))), "--out", "out", *flags]) == 0
     truth = {(row["file"], row["frame"]): float(row["icg"]) for row in table("mice/truth.csv")}
     rows = [row for row in table("out/time_courses.csv") if row["label"] == "1" and row["wavelength"] == "800"]

@@ -1,7 +1,7 @@
 """Each animal's map of its change in each window, and the pixels that respond.
 
-A pixel responds if its change is more than two standard errors from zero. Its noise is the scatter of the frames within
-the baseline and within the window. With only one of each, it is the roughness of the change's own map.
+A pixel responds if its change is more than two standard errors from zero. Its noise is the scatter of the baseline's
+frames; within a window, the tissue may still be changing. With one such frame, it is the roughness of the change's map.
 """
 
 from __future__ import annotations
@@ -79,8 +79,8 @@ def _standard_error(before: _Frames, during: _Frames) -> np.ndarray:
         weight = ndimage.gaussian_filter(1.0 * known, reach) + 1e-300
         return ndimage.gaussian_filter(np.where(known, values, 0.0), reach) / weight
 
-    if degrees := before.number + during.number - 2:
-        variance = (before.scatter + during.scatter) / degrees * (1 / before.number + 1 / during.number)
+    if before.number > 1:
+        variance = before.scatter / (before.number - 1) * (1 / before.number + 1 / during.number)
     else:
         variance = (change - local_mean(change)) ** 2
     return np.sqrt(local_mean(variance))

@@ -43,7 +43,7 @@ def _draw_tile(axes: Any, one: ChangeMap, factor: float, reach: float, colours: 
             axes.contour(upright(inside[at]), [0.5], colors=colours[name], linewidths=0.6)
     name, inside = next(iter(one.regions.items()))
     counted = inside & np.isfinite(one.change)
-    share = f"{one.responds[counted].mean():.0%} of {name} responds" if counted.any() else ""
+    share = f"{name}: {one.responds[counted].mean():.0%}" if counted.any() else ""
     title = ", ".join(filter(None, [one.animal, one.slice and f"slice {one.slice}"]))
     axes.set_title(verbatim(f"{title}\n{one.group or ''}".strip()), size=FONT_SIZE, pad=2)
     axes.set_xlabel(verbatim(share), size=FONT_SIZE - 1, labelpad=1)
@@ -68,5 +68,7 @@ def change_figure(maps: list[ChangeMap], quantity: dict[str, Any]) -> Any:
     some = f": the first {MOST_TILES} of {len(maps)}" * (len(maps) > MOST_TILES)
     figure.suptitle(verbatim(f"{quantity['title']}, in the window {shown[0].window}{some}"), size=FONT_SIZE + 1)
     handles = [Line2D([], [], color=colour, label=verbatim(name)) for name, colour in colours.items()]
-    figure.legend(handles=handles, loc="outside lower center", ncols=COLUMNS, frameon=False, fontsize=FONT_SIZE)
+    caption = "Under each map is the share of a region that responds. Pixels that do not respond are faint."
+    style = {"frameon": False, "fontsize": FONT_SIZE, "title": caption, "title_fontsize": FONT_SIZE}
+    figure.legend(handles=handles, loc="outside lower center", ncols=COLUMNS, **style)
     return figure

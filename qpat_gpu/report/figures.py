@@ -126,7 +126,7 @@ def _draw_animals(axes: Any, findings: Findings, region: str, quantity: dict[str
     for same_animal in (pairs for pairs in dots.values() if len(pairs) > 1):
         axes.plot(*zip(*same_animal), color="grey", linewidth=0.4, zorder=0)
 
-    lines = [f"{measure.title}, {measure.unit}"]
+    lines = [f"{measure.title} ({measure.unit})"]
     for row in comparisons_in(findings, quantity, measure):
         if (row["name"], row["versus"]) == (region, next(iter(colours))):
             p = p_in_words(row["p_adjusted"])
@@ -135,6 +135,11 @@ def _draw_animals(axes: Any, findings: Findings, region: str, quantity: dict[str
     axes.set_title(verbatim("\n".join(lines)), size=FONT_SIZE - 0.5)
     axes.set_xticks(range(len(colours)), map(verbatim, colours), rotation=30 * (len(colours) > 2))
     axes.set_xlim(-0.6, len(colours) - 0.4)
+    if not dots:
+        axes.set(xticks=[], yticks=[], frame_on=False)
+        axes.text(0.5, 0.5, "none", size=FONT_SIZE, color="grey", ha="center", transform=axes.transAxes)
+    elif measure.column != "baseline":
+        axes.axhline(0, color="grey", linewidth=0.4, zorder=0)
     _widen(axes, quantity["span"] * (measure.column != "half_life"))
 
 

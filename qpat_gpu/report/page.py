@@ -19,7 +19,7 @@ from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.report.html import folded, items, write_page
 from qpat_gpu.report.methods import methods_paragraph, works_to_cite
 from qpat_gpu.result.colours import region_colour
-from qpat_gpu.result.panels import Panel, busiest_node, convergence, panels_of, signal_panels
+from qpat_gpu.result.panels import Panel, busiest_node, convergence, is_uniform, measured_panels, signal_panels
 from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import CORRELATION_NODES, leading_table, raw_saturation, region_name, regions_of
 from qpat_gpu.result.table import MOSTLY_NEIGHBOURS, html_table, on_screen
@@ -54,7 +54,7 @@ def encoded(panel: Panel, stride: int = 1, rough: bool = False) -> dict[str, Any
 
 
 def _data(result: Result) -> dict[str, Any]:
-    panels, (curves, logarithmic) = panels_of(result), convergence(result)
+    panels, (curves, logarithmic) = measured_panels(result), convergence(result)
     if result.oxygen_saturation is not None and (raw := raw_saturation(result)) is not None:
         panels["raw saturation"] = Panel(
             "Saturation from the raw image", "%", np.where(result.mask, 100 * raw, np.nan)[None, None], "turbo", 0, 100
@@ -84,6 +84,7 @@ def page_data(result: Result, stride: int) -> dict[str, Any]:
         ],
         "colours": [region_colour(number) for number in range(2 * MOST_OUTLINED)],
         "millimetres": 10 * CENTIMETRES[result.length_unit],
+        "scattering_is_assumed": is_uniform(result, "scattering"),
         "dim_share": MOSTLY_NEIGHBOURS,
         "grid": result.mask.shape,
         "stride": stride,

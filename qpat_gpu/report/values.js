@@ -35,7 +35,7 @@ function valuesOf(nodes) {
   }
   const at = data.wavelengths.length ? ` at ${data.wavelengths[view.wavelength]} nm` : "";
   lines.push([`Absorption${at}, 1/${data.per[0]}`, withInterval(absorptionOf(nodes, view.wavelength))]);
-  lines.push([`Reduced scattering, 1/${data.per[0]}`, short(median(panels.scattering, nodes, view.wavelength))]);
+  lines.push([`Reduced scattering${data.scattering_is_assumed ? " (assumed)" : ""}, 1/${data.per[0]}`, short(median(panels.scattering, nodes, view.wavelength))]);
   lines.push(["Visibility", median(panels.visibility, nodes, view.wavelength).toFixed(2)]);
   for (const [name, dye] of Object.entries(panels)) {
     if (name.startsWith("amount") && dye.title && !name.endsWith("haemoglobin")) lines.push([`${dye.title}, ${dye.unit}`, short(median(dye, nodes))]);

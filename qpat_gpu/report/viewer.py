@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_gpu.report.page import encoded, page_data
-from qpat_gpu.result.panels import Panel, on_grid_of, panels_of
+from qpat_gpu.result.panels import Panel, measured_panels, on_grid_of, panels_of
 from qpat_gpu.result.record import load_result
 
 MOST_FRAMES = 60
@@ -46,7 +46,7 @@ def viewer_of(frames: list[Shown], most_values: float) -> dict[str, Any]:
     if path is None:
         return {}
     first = load_result(path)
-    panels = {name: panel for name, panel in panels_of(first).items() if name in SHOWN or name.startswith("amount")}
+    panels = {name: panel for name, panel in measured_panels(first).items() if name in SHOWN or name.startswith("amount")}
     size = len(some) * sum(panel.values[:, 0].size for panel in panels.values())
     stride = int(np.ceil((size / most_values) ** (1 / first.mask.ndim)))
     sampled: Any = (slice(None), *[slice(None, None, stride)] * first.mask.ndim)
@@ -66,8 +66,7 @@ def viewer_of(frames: list[Shown], most_values: float) -> dict[str, Any]:
         if panels[name].title and any(one.in_baseline for one in some):
             panels[f"gain {name}"], stacks[f"gain {name}"] = _since_baseline(panels[name], stacks[name], some)
             panels[name] = replace(panels[name], title="")  # it still serves the spectrum's fit
-    coded = {
-        name: encoded(replace(panels[name], values=stack.swapaxes(0, 1)), 1, True) for name, stack in stacks.items()
-    }
+    gains_first = sorted(stacks, key=lambda name: not name.startswith("gain"))
+    coded = {name: encoded(replace(panels[name], values=stacks[name].swapaxes(0, 1)), 1, True) for name in gains_first}
     shown = [{name: getattr(one, name) for name in Shown._fields if name != "result"} for one in some]
     return page_data(first, stride) | {"panels": coded, "signals": [], "convergence": None, "frames": shown}

@@ -17,7 +17,8 @@ OBJECTIVES = {"auto": "objective", "sqh": "J", "fixed-point": "misfit"}
 PRESSURE_RANGE, SCANNER_RANGE = 1e4, 50
 TOP_QUANTILE = {2: 0.999, 3: 0.9999}  # at which a colour bar ends; vessels fill little of a volume
 BLANK = (233, 236, 240)
-WIDE_RANGE = 20  # a map whose ends are further apart than this has a logarithmic scale
+KNOWN_SATURATION = 0.1  # an SD up to which a pixel's colour is shown, however little blood it has
+WIDE_RANGE = 6  # a map whose top is further above its median has a logarithmic scale, or its organs would be black
 
 
 class Frame(NamedTuple):
@@ -109,24 +110,40 @@ def _panel(
     return Panel(title, unit, values, colours, *limits)
 
 
-def _blood_panels(result: Values) -> dict[str, Panel]:
-    """The saturation is drawn over "anatomy" with this "opacity": it fades where there is little blood or light."""
-    assert result.oxygen_saturation is not None
-    blood, seen = result.concentrations["total_haemoglobin"], result.visibility.min(axis=0)
-    is_blood: Any = True if result.is_blood is None else result.is_blood
+def _saturation_opacity(result: Values) -> np.ndarray:
+    """The most where there is plenty of blood. Tissue with little, as a tumour, still shows if its value is known."""
+    blood, spread = result.concentrations["total_haemoglobin"], result.oxygen_saturation_uncertainty
     plenty = min(np.quantile(blood[result.mask], 0.98), 4 * np.median(blood[result.mask])) or blood.max() or 1
+    is_known = 0.0 if spread is None else (2 - spread / KNOWN_SATURATION).clip(0, 1)
+    return np.maximum(0.9 * (blood / plenty).clip(0, 1) ** 0.75, 0.6 * is_known) * result.visibility.min(axis=0)
+
+
+def _dye_scale(result: Values, name: str) -> float:
+    """The least top of its colour bar. On a shorter one, the unmixing's small errors would look like dye in organs."""
+    if name in HAEMOGLOBINS or name not in result.choices.get("spectra", {}):
+        return 0.0
+    organs = np.quantile(_sample(result.absorption.mean(axis=0)[result.mask]), 0.9)
+    return float(organs / (2 * max(result.choices["spectra"][name]) + 1e-300))
+
+
+def _blood_panels(result: Values) -> dict[str, Panel]:
+    """The saturation is drawn over "anatomy" with this "opacity"."""
+    assert result.oxygen_saturation is not None
+    is_blood: Any = True if result.is_blood is None else result.is_blood
     panels = {
         "saturation": _panel(result, "Oxygen saturation", "%", 100 * result.oxygen_saturation, "turbo", (0, 100)),
-        "opacity": _panel(result, "", "", 0.9 * (blood / plenty).clip(0, 1) ** 0.75 * seen * is_blood, "gray", (0, 1)),
+        "opacity": _panel(result, "", "", _saturation_opacity(result) * is_blood, "gray", (0, 1)),
     }
     if result.is_blood is not None:
         panels["is blood"] = _panel(result, "Is blood", "0 no, 1 yes", 1.0 * is_blood, "gray", (0, 1))
     for name, amount in result.concentrations.items():
         molar = amount_unit(name, result.settings.get("chromophores", ()), result.choices.get("molar_dyes", ())) == "µM"
         title = "ICG" if name == "icg" else "" if name in HAEMOGLOBINS else name.replace("_", " ").capitalize()
-        panels[f"amount {name}"] = _panel(
-            result, title, "µM" if molar else "% of volume", (1 if molar else 100) * amount, "Reds"
-        )
+        unit, factor = ("µM", 1) if molar else ("% of volume", 100)
+        panel = _panel(result, title, unit, factor * amount, "Reds")
+        if least_top := factor * _dye_scale(result, name):
+            panel = replace(panel, low=0.0, high=max(panel.high, least_top), logarithmic=False)
+        panels[f"amount {name}"] = panel
     return panels
 
 
@@ -165,6 +182,14 @@ def is_uniform(result: Values, name: str) -> bool:
         and result.choices.get("scattering", "held") == "held"
         and result.method == "auto"
     )
+
+
+def measured_panels(result: Values) -> dict[str, Panel]:
+    """For a page. A map that was assumed loses its title, and so is not drawn."""
+    return {
+        name: replace(panel, title="") if is_uniform(result, name.removesuffix(" uncertainty")) else panel
+        for name, panel in panels_of(result).items()
+    }
 
 
 def on_grid_of(first: Values, result: Values, maps: np.ndarray) -> np.ndarray:

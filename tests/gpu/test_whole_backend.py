@@ -16,7 +16,7 @@ from qpat_gpu.tissue.sqh import hamiltonian
 from tests.gpu import stand_in
 from tests.gpu.name_check import refused_by_cupy
 from tests.gpu.strict_array import counts
-from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan
+from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan, tumour_frame
 
 MOST_WAITS = {"auto": 120, "sqh": 90, "fixed-point": 15}  # per step; a step of auto is some 30 solves
 
@@ -27,6 +27,14 @@ def test_reconstructions_match_the_cpu_and_use_only_what_cupy_has(cupy, name):
     assert counts["launches"] > 0
     get_backend("gpu").describe()
     get_backend("gpu").synchronise()
+    assert refused_by_cupy() == []
+
+
+def test_a_later_frame_matches_the_cpu_and_uses_only_what_cupy_has(cupy):
+    frames = [tumour_frame(level, blood=0.6, nodes=25) for level in (0.9, 0.4)]
+    on_cpu, on_gpu = (list(qpat.reconstruct_series(frames, backend=name)) for name in ("cpu", "gpu"))
+    changes = [later.absorption - first.absorption for first, later in (on_gpu, on_cpu)]
+    assert qpat.percent_error(*changes) < 1 and on_gpu[1].choices["backend"] == "gpu"
     assert refused_by_cupy() == []
 
 

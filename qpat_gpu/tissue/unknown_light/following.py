@@ -25,7 +25,7 @@ from qpat_gpu.tissue.unknown_light.scene import Scene
 
 MOST_ROUNDS = 40
 SETTLED_CHANGE = 0.001  # of log absorption in one round, as a root mean square
-STALE_TRANSPORT = 0.05  # likewise, since the transport was last brought up to date
+STALE_TRANSPORT = 0.02  # likewise, since the transport was last brought up to date
 LEAST_RATIO = 1 / 16  # of a cell's wanted energy to its earlier one
 ROUNDS_BLENDED, RIDGE, LONGEST_LEAP = 4, 1e-3, 0.5  # the last is in log absorption
 
@@ -45,7 +45,7 @@ class Anchor(NamedTuple):
 class Followed(NamedTuple):
     point: Point
     transport: Transport
-    misfit: float  # the share of the visible cells' wanted energy that they do not absorb, in the worst image
+    misfit: float  # the share of the visible cells' energy that only the correction explains, in the worst image
     has_settled: bool
 
 
@@ -112,4 +112,4 @@ def follow_tissue(scene: Scene, anchor: Anchor) -> Followed:
         if has_settled := size_of_change(scene, last.point, trial) < SETTLED_CHANGE:
             break
     point = last.aim._replace(log_fluence=last.aim.log_fluence + last.log_correction)
-    return Followed(point, transport, follower.misfit(point), has_settled)
+    return Followed(point, transport, follower.misfit(last.aim), has_settled)

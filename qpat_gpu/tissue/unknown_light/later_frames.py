@@ -23,7 +23,7 @@ from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit
 
-MOST_MISFIT = 0.02  # of the absorbed energy
+MOST_MISFIT = 0.1  # of the absorbed energy. Under photon transport, a strong bolus leaves 0.03
 FITS = Stop("the tissue settled under the light of its series", converged=True)
 DOES_NOT_FIT = Stop("no tissue explains this frame under the light of its series", converged=False)
 
