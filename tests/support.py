@@ -169,12 +169,17 @@ RECONSTRUCTIONS = {
 """Small runs that between them take every path of the methods. Each gives a measurement and its settings."""
 
 
-def assert_matches_cpu(measurement, settings):
-    """With short schedules, and one multigrid cycle on both sides: a truncated Newton step depends on its details."""
+def with_the_gpus_multigrid():
+    """One cycle for both sides: a truncated Newton step depends on its details."""
     tuning = {name: getattr(get_backend("gpu"), name) for name in ("check_interval", "coarsest_nodes")}
+    return patch.multiple(get_backend("cpu"), **tuning)
+
+
+def assert_matches_cpu(measurement, settings):
+    """With short schedules."""
     plans = [known_light.PlannedStep(100, True, 4), known_light.PlannedStep(1, False, 3)]
     short = {"PLANS": {"sharp": plans, "smooth": plans}, "SETTLED_FALL": np.inf}
-    with patch.multiple(get_backend("cpu"), **tuning), patch.multiple(known_light, **short):
+    with with_the_gpus_multigrid(), patch.multiple(known_light, **short):
         on_gpu = qpat.reconstruct(measurement, backend="gpu", **settings)
         on_cpu = qpat.reconstruct(measurement, **{"solver": "multigrid"} | settings)
     assert on_gpu.choices["backend"] == "gpu"

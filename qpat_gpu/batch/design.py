@@ -9,7 +9,7 @@ from glob import escape
 from pathlib import Path
 from typing import NamedTuple
 
-from qpat_gpu.batch.times import Time, read_times, seconds_in
+from qpat_gpu.batch.times import DATES, Time, read_times, seconds_in
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.text import read_text
 from qpat_gpu.io.maps import file_reference
@@ -62,7 +62,7 @@ def _column_and_unit(title: str) -> tuple[str | None, str]:
     if letters.startswith("time") and letters not in COLUMNS:
         unit = letters.removeprefix("time").removeprefix("point")
         return ("time", unit) if seconds_in(unit) else (None, "")
-    return COLUMNS.get(letters), ""
+    return COLUMNS.get(letters), DATES * letters.startswith("date")
 
 
 def _columns(titles: list[str], path: Path) -> list[str | None]:

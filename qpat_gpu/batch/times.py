@@ -15,6 +15,9 @@ SECONDS |= {"w": WEEK, "wk": WEEK, "week": WEEK}
 _NUMBER = r"[-+]?\d*[.,]?\d+(?:e[-+]?\d+)?"
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*([ap]m)?")
 _DATE = re.compile(r"(\d{1,4})([-./])(\d{1,2})\2(\d{1,4})(?:[t ,]+(.+))?")
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_NAMED_DATE = re.compile(r"(?:(\d{1,2})[-. ]+([a-z]{3})[a-z]*|([a-z]{3})[a-z]*\.? (\d{1,2}))[-., ]+(\d{4}|\d\d\b)")
+DATES = "date"  # as a column's unit
 MEASURES = ("baseline", "peak", "time_to_peak", "area", "half_life")
 _TAKEN_NAMES = (*MEASURES, "group", "animal", "label", "name", "quantity", "format_version")
 
@@ -80,23 +83,32 @@ def _date(text: str, day_first: bool | None) -> float | None:
     return None if time_of_day is None else midnight + time_of_day
 
 
+def _with_numbered_month(text: str) -> str:
+    """Such as "1 mar 2026" or "march 1, 2026", as 1.3.2026."""
+    if not (found := _NAMED_DATE.match(text)) or (month := found[2] or found[3]) not in _MONTHS:
+        return text
+    return f"{found[1] or found[4]}.{1 + _MONTHS.index(month)}.{found[5]}{text[found.end() :]}"
+
+
 def _comes_day_first(cells: Sequence[str]) -> bool | None:
     """In dates such as 3/1/2026, only a number above 12 tells."""
-    dates = [found for found in map(_DATE.fullmatch, cells) if found and len(found[1]) < 4]
+    dates = [found for found in map(_DATE.fullmatch, cells) if found and len(found[1]) < 4 and found[2] != "."]
     first, second = (any(int(date[part]) > 12 for date in dates) for part in (1, 3))
     return None if first == second else first
 
 
 def read_times(cells: dict[str, str], unit: str) -> dict[str, Time | None]:
     """One column's `cells`, by where each stands. None for a cell that is no time."""
-    texts = {where: cell.lower().replace("−", "-") for where, cell in cells.items()}
+    texts = {where: _with_numbered_month(cell.lower().replace("−", "-")) for where, cell in cells.items()}
     day_first = _comes_day_first(list(texts.values()))
 
     def read(text: str, where: str) -> Time | None:
         if (on_clock := _clock(text, unit)) is not None:
-            return Time(on_clock, is_on_clock=not unit)
+            return Time(on_clock, is_on_clock=unit in ("", DATES))
         if (on_clock := _date(text, day_first)) is not None:
             return Time(on_clock, is_on_clock=True)
+        if unit == DATES and re.fullmatch(r"\d{5}(\.\d+)?", text):  # a spreadsheet's count of days
+            return Time(DAY * float(text), is_on_clock=True)
         span = _span(text, unit, where)
         return None if span is None else Time(span)
 

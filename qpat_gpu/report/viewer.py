@@ -46,7 +46,9 @@ def viewer_of(frames: list[Shown], most_values: float) -> dict[str, Any]:
     if path is None:
         return {}
     first = load_result(path)
-    panels = {name: panel for name, panel in measured_panels(first).items() if name in SHOWN or name.startswith("amount")}
+    panels = {
+        name: panel for name, panel in measured_panels(first).items() if name in SHOWN or name.startswith("amount")
+    }
     size = len(some) * sum(panel.values[:, 0].size for panel in panels.values())
     stride = int(np.ceil((size / most_values) ** (1 / first.mask.ndim)))
     sampled: Any = (slice(None), *[slice(None, None, stride)] * first.mask.ndim)

@@ -16,7 +16,7 @@ from qpat_gpu.tissue.sqh import hamiltonian
 from tests.gpu import stand_in
 from tests.gpu.name_check import refused_by_cupy
 from tests.gpu.strict_array import counts
-from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan, tumour_frame
+from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan, tumour_frame, with_the_gpus_multigrid
 
 MOST_WAITS = {"auto": 120, "sqh": 90, "fixed-point": 15}  # per step; a step of auto is some 30 solves
 
@@ -32,9 +32,11 @@ def test_reconstructions_match_the_cpu_and_use_only_what_cupy_has(cupy, name):
 
 def test_a_later_frame_matches_the_cpu_and_uses_only_what_cupy_has(cupy):
     frames = [tumour_frame(level, blood=0.6, nodes=25) for level in (0.9, 0.4)]
-    on_cpu, on_gpu = (list(qpat.reconstruct_series(frames, backend=name)) for name in ("cpu", "gpu"))
-    changes = [later.absorption - first.absorption for first, later in (on_gpu, on_cpu)]
-    assert qpat.percent_error(*changes) < 1 and on_gpu[1].choices["backend"] == "gpu"
+    with with_the_gpus_multigrid():
+        _, on_cpu = qpat.reconstruct_series(frames, solver="multigrid", max_iterations=3)
+        _, on_gpu = qpat.reconstruct_series(frames, backend="gpu", max_iterations=3)
+    assert qpat.percent_error(on_gpu.absorption, on_cpu.absorption) < 0.01 and on_gpu.choices["backend"] == "gpu"
+    assert "light of its series" in on_gpu.stop_reason
     assert refused_by_cupy() == []
 
 
