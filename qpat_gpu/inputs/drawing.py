@@ -118,7 +118,7 @@ class Painting(Drawing):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(f"region {number}" for number in range(1, len(self._values) + 1))
+        return tuple(f"region {value:g}" for value in self._values) if len(self._values) > 1 else ("region 1",)
 
     def masks(self, axes: list[np.ndarray]) -> np.ndarray:
         if self.pages.shape != (wanted := tuple(map(len, axes))):
