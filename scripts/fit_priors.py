@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from qpat_gpu.backend import BACKENDS
-from qpat_gpu.scoring.suites import SUITES
+from qpat_gpu.phantoms.catalogue import SUBJECTS
 from qpat_gpu.scoring.variants import FIGURES, drawn_images, mean_figures, stored_images
 from qpat_gpu.tissue import priors
 
 
 def main() -> None:
-    cases = list(SUITES["scanners"].cases)
+    cases = list(SUBJECTS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", choices=priors.TABLE, metavar="NAME")
     parser.add_argument("--factors", nargs="+", type=float, default=[0.5, 0.75, 1.0, 1.5], help="on today's value")
