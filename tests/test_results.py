@@ -145,6 +145,6 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, result):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page and page.count("</script>") == 2 and not re.search("https?://(?!www.w3.org)", page)
     panels = json.loads(re.search('id="data">(.*?)</script>', page)[1])["panels"]
-    assert {"Pressure", "Absorption", "Residual", "Uncertainty of diffusion"} <= {
-        panel["title"] for panel in panels.values()
-    }
+    titles = {panel["title"] for panel in panels.values()}
+    assert {"Pressure", "Absorption", "Residual"} <= titles
+    assert ("Uncertainty of diffusion" in titles) == (result.choices["scattering"] != "held")

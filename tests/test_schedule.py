@@ -10,7 +10,7 @@ import qpat_gpu as qpat
 from qpat_gpu.batch.design import Entry, read_design
 from qpat_gpu.batch.planning import Contents
 from qpat_gpu.batch.schedule import schedule_of
-from qpat_gpu.batch.times import Window, read_windows
+from qpat_gpu.batch.times import TimeWindow, read_windows
 
 ONE_FRAME = Contents([[0]], False, was_read=True)
 
@@ -95,7 +95,7 @@ def test_the_slices_of_one_sweep_are_one_visit():
 
 def test_the_baseline_is_what_comes_before_the_first_window():
     windows = read_windows(["dye=20min:1h", "gas = 10 min : 900"])
-    assert windows == [Window("dye", 1200, 3600), Window("gas", 600, 900)]
+    assert windows == [TimeWindow("dye", 1200, 3600), TimeWindow("gas", 600, 900)]
     assert scheduled({"a": (0, 300, 600, 1200)}, None, windows=windows)[0].baselines == {"a": [0, 1]}
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from qpat_gpu.batch.design import Entry
 from qpat_gpu.batch.planning import Contents
-from qpat_gpu.batch.times import Window
+from qpat_gpu.batch.times import TimeWindow
 from qpat_gpu.batch.visits import Sweep, visits_by_time
 from qpat_gpu.errors import InputError
 from qpat_gpu.study.durations import in_words
@@ -39,14 +39,14 @@ class Schedule:
     places: dict[tuple[str, int], Place]  # by file and frame
     times: list[float] | None  # of the visits
     baselines: dict[str, list[int]]  # each animal's visits, whether or not it was there; empty if there is no baseline
-    windows: list[Window] = field(default_factory=list)
+    windows: list[TimeWindow] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     @property
     def visits(self) -> int:
         return max((place.visit for place in self.places.values()), default=0) + 1
 
-    def visits_in(self, window: Window) -> list[int]:
+    def visits_in(self, window: TimeWindow) -> list[int]:
         return [visit for visit, time in enumerate(self.times or []) if window.holds(time)]
 
     def by_animal(self) -> dict[str, list[Place]]:
@@ -170,7 +170,7 @@ def schedule_of(
     entries: Sequence[Entry],
     contents: Sequence[Contents],
     baseline: int | None = None,
-    windows: Sequence[Window] = (),
+    windows: Sequence[TimeWindow] = (),
     tolerance: float | None = None,
 ) -> Schedule:
     """Stated times decide the order. If any scan has none, the order is that of the files and their frames."""

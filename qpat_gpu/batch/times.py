@@ -27,7 +27,7 @@ class Time(NamedTuple):
     is_on_clock: bool = False  # it says when, and not how long since the study began
 
 
-class Window(NamedTuple):
+class TimeWindow(NamedTuple):
     name: str
     start: float  # seconds
     end: float
@@ -122,13 +122,13 @@ def read_span(text: str, flag: str) -> float:
     return span
 
 
-def read_windows(words: Sequence[str]) -> list[Window]:
+def read_windows(words: Sequence[str]) -> list[TimeWindow]:
     """Each is NAME=START:END."""
-    windows: dict[str, Window] = {}
+    windows: dict[str, TimeWindow] = {}
     for word in words:
         if not (found := re.fullmatch(r"\s*([^=]*[^=\s])\s*=([^:]+):([^:]+)", word)):
             raise InputError(f"Cannot read --window {word}. Write NAME=START:END, as in oxygen=5min:10min.")
-        window = Window(found[1], *(read_span(end, f"--window {found[1]}") for end in found.groups()[1:]))
+        window = TimeWindow(found[1], *(read_span(end, f"--window {found[1]}") for end in found.groups()[1:]))
         if window.name in (*windows, *_TAKEN_NAMES):
             raise InputError(f"The name {window.name!r} is taken by another column. Give the window another.")
         if window.start > window.end:

@@ -47,7 +47,7 @@ def build_parser() -> ArgumentParser:
     sub.add_argument(
         "phantom",
         metavar="PHANTOM",
-        help=f"{', '.join(PHANTOMS)}; or study, gas-challenge or gas-and-dye, for a folder of six mice",
+        help=f"{', '.join(PHANTOMS)}; or study, gas-challenge or gas-and-dye, for a folder of mice",
     )
     sub.add_argument("--out", type=Path, required=True)
     sub.add_argument("--cells", type=int, help="along the longest side")

@@ -51,7 +51,7 @@ def _simulate_gas_challenge(folder: Path, request: Request, seed: int) -> int:
 
 def _simulate_gas_and_dye(folder: Path, request: Request, seed: int) -> int:
     design, truth = [], {}
-    for scan in gas_and_dye(3, request, seed):
+    for scan in gas_and_dye(4, request, seed):
         name = f"{scan.animal}_slice{scan.number}.npz"
         _write_frames(folder / name, scan.keys)
         design.append({"file": name, "group": scan.group, "animal": scan.animal, "slice": scan.number})

@@ -43,12 +43,17 @@ def _principal_modes(rows: np.ndarray) -> np.ndarray:
     return (vectors * np.sign(vectors.sum(axis=0))).T @ rows
 
 
+def _water_shows_haze(scan: Acquisition) -> bool:
+    """Under a probe the water lies on one side only, and cannot tell it. Round a thick slice, the water shows what is
+    heard from beside the slice, which has its own model."""
+    return scan.water is not None and not scan.under_probe and not scan.losses.slice_sd
+
+
 def haze(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
     """A smooth field, a constant, and a share of the image's own slowest part. It is made of the sample's sound, and so
-    has the sample's colour. Under a probe the water lies on one side only, and cannot tell it. Round a thick slice,
-    the water shows what is heard from beside the slice, which has its own model."""
+    has the sample's colour."""
     cells, water = scan.cells, scan.water
-    if water is None or scan.under_probe or scan.losses.slice_sd:
+    if water is None or not _water_shows_haze(scan):
         return None
     grey, length = scan.images.mean(axis=0), priors.haze_length * cells.width
     slow_parts = np.array(
@@ -73,8 +78,8 @@ def haze(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | 
 
 def offset(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | None:
     """The darkest tissue may be no light at all, but noise that was clipped at zero, or a constant that was added.
-    In another program's image that is part of the haze or of the lost slow part, except under a probe."""
-    if scan.is_foreign and not scan.under_probe:
+    A haze has its own constant, and so has the lost slow part of another program's ring."""
+    if _water_shows_haze(scan) or (scan.is_foreign and not scan.under_probe):
         return None
     # Where water is in the image, what no pixel goes below is surely no light.
     floor = np.nanmin(scan.images.reshape(len(signal), -1), axis=1).clip(0) * (scan.water is not None)

@@ -13,12 +13,13 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.estimate import Variance
 from qpat_gpu.tissue.unknown_light.fluence import streaming_factor
 from qpat_gpu.tissue.unknown_light.maps.corrections import Corrected
+from qpat_gpu.tissue.unknown_light.maps.neighbours import with_own_colour
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 from qpat_gpu.tissue.unknown_light.posterior import Posterior
 from qpat_gpu.tissue.unknown_light.scene import first_layer_profile
 
 
-class Findings(NamedTuple):
+class Solved(NamedTuple):
     pixels: Pixels
     maps: Corrected
     posterior: Posterior
@@ -29,21 +30,21 @@ def _mostly_grey(variance: Array) -> Variance:
     return Variance(shared=variance, colour_shared=(priors.diffusion_colour_sd / priors.diffusion_sd) ** 2 * variance)
 
 
-def _noise_variance(found: Findings) -> Array:
+def _noise_variance(found: Solved) -> Array:
     """Of one pixel's log absorption, before it is smoothed."""
     pixels = found.pixels
     additive = 1 / (pixels.precision * found.maps.absorption**2)
     return additive + (pixels.relative_noise**2).mean(axis=1) / pixels.problem.lights
 
 
-def fitted_light(found: Findings) -> Variance:
+def fitted_light(found: Solved) -> Variance:
     """The light, the scattering, the artefacts and the other weights are known only so well."""
     pixels = found.pixels
     brightness, colour = pixels.cells.on_pixels(pixels.xp.asarray(found.posterior.variances))
     return Variance(shared=brightness, colour_shared=colour)
 
 
-def diffusion_model(found: Findings) -> Variance:
+def diffusion_model(found: Solved) -> Variance:
     """Diffusion is not photon transport, least of all at the surface and in strong absorbers."""
     pixels = found.pixels
     at_surface = priors.first_layer_loss_sd * first_layer_profile(pixels.depth, pixels.scattering[:, 0])
@@ -51,7 +52,7 @@ def diffusion_model(found: Findings) -> Variance:
     return _mostly_grey(priors.diffusion_sd**2 + at_surface**2 + in_absorbers**2)
 
 
-def lost_band(found: Findings) -> Variance:
+def lost_band(found: Solved) -> Variance:
     """Where only edges are heard, whatever is dimmer than blood may be a vessel whose inside was lost."""
     lost = 1 - found.pixels.scan.losses.bulk_heard
     log_dimmer = found.pixels.xp.log(priors.whole_blood_absorption / found.maps.absorption.mean(axis=0)).clip(0, None)
@@ -59,23 +60,26 @@ def lost_band(found: Findings) -> Variance:
     return Variance(shared=lost * variance, colour_shared=lost * priors.edges_only_colour_sd**2)
 
 
-def other_program(found: Findings) -> Variance:
+def other_program(found: Solved) -> Variance:
     """No image shows all that another program has done to it."""
     return _mostly_grey(priors.processed_image_sd**2 * found.pixels.scan.is_foreign)
 
 
-def laser_jitter(found: Findings) -> Variance:
+def laser_jitter(found: Solved) -> Variance:
     """A frame that takes its series' light has pulses of its own. Unless they are logged, they tint it."""
     variance = found.pixels.unlogged_jitter**2
     return Variance(shared=variance, colour_shared=variance)
 
 
-def organs_length(found: Findings) -> Variance:
-    """How much of its neighbours' colour an organ has depends on how far it runs across the slice."""
-    return Variance(spectrum=priors.recolouring_sd * found.maps.recolouring + 0 * found.maps.absorption)
+def organs_length(found: Solved) -> Variance:
+    """How much of its neighbours' colour an organ has depends on how far it runs across the slice. In a slice that
+    was only assumed to be thin, none of that colour was taken out, and all of it is in doubt."""
+    pixels, absorption = found.pixels, found.maps.absorption
+    not_made = with_own_colour(absorption, pixels, pixels.scan.losses.possible_slice_sd) - absorption
+    return Variance(spectrum=priors.recolouring_sd * found.maps.recolouring + not_made)
 
 
-def darkness(found: Findings) -> Variance:
+def darkness(found: Solved) -> Variance:
     """Where even a patch of pixels is lost in the noise, the map shows the bulk, and the tissue may be anything."""
     lattice, prior_variance = found.pixels.lattice, priors.dark_tissue_sd**2
     patch_precision = lattice.blur(1 / _noise_variance(found), 2.0, "nearest") * lattice.nodes_averaged(1.0)
@@ -83,13 +87,13 @@ def darkness(found: Findings) -> Variance:
     return Variance(shared=variance / 2, own=variance / 2, colour_shared=variance / 16, colour_own=variance / 4)
 
 
-def noise(found: Findings) -> Variance:
+def noise(found: Solved) -> Variance:
     """What the smoothing leaves of it, which is never more than the texture between pixels."""
     variance = 1 / (1 / _noise_variance(found) + 1 / priors.pixel_texture_sd**2)
     return Variance(own=variance, colour_own=variance)
 
 
-def edges(found: Findings) -> Variance:
+def edges(found: Solved) -> Variance:
     """An edge's place is known only to a part of a pixel, so a pixel beside it may be either tissue."""
     pixels, lattice = found.pixels, found.pixels.lattice
     log_brightness = pixels.xp.log(found.maps.absorption.mean(axis=0))
@@ -98,14 +102,14 @@ def edges(found: Findings) -> Variance:
     return Variance(own=variance, colour_own=_mostly_grey(variance).colour_shared)
 
 
-def uneven_regions(found: Findings) -> Variance:
+def uneven_regions(found: Solved) -> Variance:
     """A region that was stated to be uniform keeps what its pixels say against that."""
     if found.pixels.settings.shape != "labels":
         return Variance()
     return Variance(own=(found.pixels.xp.log(found.maps.unflattened / found.maps.apparent) / 2) ** 2)
 
 
-CAUSES: dict[str, Callable[[Findings], Variance]] = {
+CAUSES: dict[str, Callable[[Solved], Variance]] = {
     "the fitted light": fitted_light,
     "the diffusion model": diffusion_model,
     "the scanner's lost band": lost_band,
@@ -119,7 +123,7 @@ CAUSES: dict[str, Callable[[Findings], Variance]] = {
 }
 
 
-def _of_scatter(found: Findings, scatter: Array) -> Variance:
+def _of_scatter(found: Solved, scatter: Array) -> Variance:
     """An artefact's scatter, divided by the light as the image was, is an error of the absorption with its spectrum."""
     error = priors.clutter_shared * scatter.sum(axis=1) / found.pixels.light.sum(axis=1)
     absorption = found.maps.absorption
@@ -129,6 +133,6 @@ def _of_scatter(found: Findings, scatter: Array) -> Variance:
 
 
 def variance_budget(pixels: Pixels, maps: Corrected, posterior: Posterior) -> dict[str, Variance]:
-    found = Findings(pixels, maps, posterior)
+    found = Solved(pixels, maps, posterior)
     of_artefacts = {name: _of_scatter(found, scatter) for name, scatter in pixels.scatter.items()}
     return {name: cause(found) for name, cause in CAUSES.items()} | of_artefacts

@@ -24,7 +24,7 @@ def _mean_within(length: float, absorption: Array, pixels: Pixels) -> Array:
     return cells.on_pixels(pixels.xp.asarray(cells.smoothed(on_cells / (share + TINY), share, length))) + TINY
 
 
-def restore_organs_colour(absorption: Array, pixels: Pixels) -> Array:
+def with_own_colour(absorption: Array, pixels: Pixels, slice_sd: float) -> Array:
     """A ring's thick slice mixes an organ's colour with its neighbours'. With a share f of theirs,
 
         true colour = measured + f / (1 − f) × (measured − theirs)
@@ -32,7 +32,7 @@ def restore_organs_colour(absorption: Array, pixels: Pixels) -> Array:
     That holds for the slow part, which is at most as bright as the neighbours are. So a vessel keeps its own colour.
     """
     xp, scan = pixels.xp, pixels.scan
-    odds = priors.neighbour_odds * scan.losses.slice_sd * scan.losses.bulk_heard
+    odds = priors.neighbour_odds * slice_sd * scan.losses.bulk_heard
     if not odds or scan.under_probe or not pixels.beliefs.specimen.may_live or len(absorption) == 1:
         return absorption
     brightness = absorption.mean(axis=0)
@@ -41,6 +41,10 @@ def restore_organs_colour(absorption: Array, pixels: Pixels) -> Array:
     difference = own / own.mean(axis=0) - theirs / theirs.mean(axis=0)
     slow_part = xp.minimum(theirs.mean(axis=0), brightness) * (pixels.depth > priors.skin_depth)
     return xp.maximum(absorption + odds * slow_part * difference, absorption / 4)
+
+
+def restore_organs_colour(absorption: Array, pixels: Pixels) -> Array:
+    return with_own_colour(absorption, pixels, pixels.scan.losses.slice_sd)
 
 
 def neighbours_of(absorption: Array, pixels: Pixels) -> Neighbours | None:
