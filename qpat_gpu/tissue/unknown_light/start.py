@@ -61,12 +61,15 @@ def first_point(scene: Scene, log_guess: Array = None) -> tuple[Point, Transport
     """From too much light the fit descends smoothly, and from too little it may not find its way.
 
     So the light is raised until the energy that the image absorbs leaves most of the fluence of the bulk alone.
-    `log_guess` is the user's absorption on the cells, which takes the place of a uniform bulk.
+    `log_guess` is the user's absorption on the cells. Its median is the bulk's start. Its detail is left to the image:
+    the objective is nearly flat along the colour of the deepest light, so a start there would sway the answer.
     """
     xp, light = scene.xp, scene.host_parameters.log_light
     signal = np.hypot(np.maximum(scene.model.signal, 0), scene.scan.white_noise[:, None])
-    log_bulk = scene.parameters.log_bulk.mean[:, None] + xp.zeros(scene.values.shape)
-    bulk, transport = _bulk_under_usual_light(scene, signal, log_bulk if log_guess is None else log_guess)
+    log_bulk = scene.parameters.log_bulk.mean
+    if log_guess is not None:
+        log_bulk = xp.asarray(np.median(to_host(log_guess)[:, scene.cells.tissue], axis=1))
+    bulk, transport = _bulk_under_usual_light(scene, signal, log_bulk[:, None] + xp.zeros(scene.values.shape))
     log_ratio = xp.log(xp.asarray(signal) / ModelImage(scene, bulk).light)
     unit_rise = np.zeros(scene.parameters.size)
     unit_rise[light.span] = _light_weights_for(scene, light.mean + 1)

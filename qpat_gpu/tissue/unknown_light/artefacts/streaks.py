@@ -28,8 +28,8 @@ def _ripple(scan: Acquisition, signal: np.ndarray, smooth: np.ndarray) -> np.nda
 
     darker = judged & (smooth.mean(axis=0) <= np.median(smooth.mean(axis=0)[judged]))
     dark_level = abs(smooth[:, darker]).mean(axis=1) + TINY
-    ripple = priors.ripple_gain * grey_ripple * dark_level / dark_level.mean()
-    beyond_noise = np.sqrt(np.maximum(ripple**2 - scan.white_noise**2 / len(signal), 0))
+    ripple = grey_ripple * dark_level / dark_level.mean()
+    beyond_noise = priors.ripple_gain * np.sqrt(np.maximum(ripple**2 - scan.white_noise**2 / len(signal), 0))
 
     near_zero = (signal < smooth / 4)[:, darker].mean()
     return priors.streak_gain * beyond_noise * min(near_zero / priors.near_zero_share, 1)

@@ -14,12 +14,15 @@ import numpy as np
 
 from qpat_gpu.backend import Array
 from qpat_gpu.blood.spectra import USUAL_TOWARD_COPE, haemoglobin_spectra
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
+
+NOISE_CELLS = 1.5  # what a blur of this SD removes is noise
 
 
 class _Spectral(NamedTuple):
@@ -74,6 +77,12 @@ class BloodSpectra(Term):
             counted = counted * soft_step(absorption.mean(axis=0), priors.tube_over_gel * bulk)
         affordable = priors.most_spectral_samples / ((counted * self._sharpness**2).sum() + 1)
         self._samples = self.credibility * counted * xp.minimum(affordable, scene.cells.samples_per_cell)
+
+        # A background dilutes the misfit that differs from cell to cell, but has a wrongly tinted light's misfit too.
+        _, _, misfit, damping = self._spectral(point)
+        weight, blur = self._samples * (self._sharpness / damping) ** 2, scene.cells.lattice.blur
+        local_mean = blur(weight * misfit, NOISE_CELLS) / (blur(weight, NOISE_CELLS) + TINY)
+        self.contrast_slope = weight * ((misfit - local_mean) ** 2).sum(axis=0)
 
     def _spectral(self, point: Point) -> _Spectral:
         absorption = self.xp.exp(point.log_absorption)
