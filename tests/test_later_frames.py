@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
+from qpat_gpu.phantoms.gas_challenge import gas_challenge
+from qpat_gpu.phantoms.sampling import Request
 from qpat_gpu.tissue.unknown_light import following
 from tests.support import tumour_frame
 
@@ -52,3 +54,13 @@ def test_a_frame_that_no_tissue_can_explain_is_not_ok():
     frame = tumour_frame(0.6, blood=0.3, radius=0.4)
     impossible = replace(frame, pressure=frame.pressure * np.where(frame.labels > 0, 3, 1))
     assert list(qpat.reconstruct_series([frame, impossible]))[1].choices["quality"] == "poor fit"
+
+
+@pytest.mark.parametrize("seed", [0, 7])
+def test_a_tumours_change_does_not_spread_to_the_dark_middle(seed):
+    air, oxygen, *_ = gas_challenge(1, Request(cells=50), seed)
+    before, after = qpat.reconstruct_series([air.measured, oxygen.measured])
+    change = after.oxygen_saturation - before.oxygen_saturation
+    in_tumour = np.median(change.ravel()[air.regions["regions"][0]["nodes"]])
+    assert in_tumour == pytest.approx(oxygen.saturation - air.saturation, rel=0.15)
+    assert np.quantile(change[before.mask], 0.01) > -0.05

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-HALF_LIVES_TRIED = 400
+HALF_LIVES_TRIED = 4000
 LEAST_FALL = 0.2  # of the peak, within the study, for a half-life to be given
 
 

@@ -1,12 +1,14 @@
 """What a later frame's own image says of its light, where the model is not exact enough.
 
-    change of log μa = the tissue's own + g × new shade + f × shade
+    change of log μa = the tissue's own + g × new shade + f × shade + h × darkness
 
 The light at depth is the little that the tissue above has left. So an error of 1% in a pulse's energy, or in the model,
-would grow tenfold on the way in. Two factors of each image stop that, each by a robust regression:
+would grow tenfold on the way in. Three factors of each image stop that, each by a robust regression:
 
 - `new shade` is the fall of log fluence that the change itself causes. g makes the change flat inside strong absorbers.
 - `shade` is how far the light had faded at a cell. f makes the bulk change alike at all depths, by the logarithm b.
+- `darkness` is the least fluence over a cell's own. Such an error has that shape, and is largest in a deep organ, where
+  no bulk shows it. h makes the change flat inside all tissue.
 """
 
 from __future__ import annotations
@@ -22,7 +24,7 @@ REWEIGHTINGS = 3
 
 
 class LaterLight:
-    """Arrays are (images, cells), and b, f and g are (images, 1). `noise` is that of the change."""
+    """Arrays are (images, cells), and b, f, g and h are (images, 1). `noise` is that of the change."""
 
     def __init__(self, scene: Scene, earlier: Point, noise: Array) -> None:
         xp, cells = scene.xp, scene.cells
@@ -36,21 +38,28 @@ class LaterLight:
         tells_of_bulk = heard / (1 + off_bulk**2) ** 2 + (1 - heard) * scene.visible
         self._bulk_samples = scene.deep * (scene.misfit_weight > 0) * tells_of_bulk * cells.samples_per_cell
 
-        is_strong = scene.visible * scene.below_skin * soft_step(xp.exp(log_absorption), priors.brightest_organ)
-        is_flat = 1 / (1 + (self._lattice.differences(log_absorption) / priors.flat_step) ** 2) ** 2
-        self._inner_faces = ((scene.face_weights > 0) * is_strong * self._lattice.ahead(is_strong) * is_flat)[:, None]
+        is_seen = scene.visible * scene.below_skin
+        deepest_shade = (self._shade * is_seen).max()
+        self._darkness = xp.exp(self._shade - deepest_shade).clip(None, 1)[None] * scene.tissue
 
-    def _new_shade_factor(self, change: Array, new_shade: Array) -> Array:
-        """g in: step of the change ≈ g × step of the new shade, from each cell of an absorber to the next."""
-        change_steps, shade_steps = self._lattice.differences(change), self._lattice.differences(new_shade)
-        variance, g = 2 * (priors.change_texture_sd**2 + self._noise**2), 0.0
+        steps = self._lattice.differences(log_absorption) / priors.flat_step
+        is_flat = (scene.face_weights > 0) / (1 + steps**2) ** 2
+        is_strong = is_seen * soft_step(xp.exp(log_absorption), priors.brightest_organ)
+        self._in_tissue, self._in_absorbers = (
+            (is_flat * chosen * self._lattice.ahead(chosen))[:, None] for chosen in (is_seen, is_strong)
+        )
+
+    def _flattening(self, change: Array, shape: Array, faces: Array, prior_sd: float) -> Array:
+        """factor × shape, from: step of the change ≈ factor × step of the shape, across each of the `faces`."""
+        change_steps, shape_steps = self._lattice.differences(change), self._lattice.differences(shape)
+        variance, factor = 2 * (priors.change_texture_sd**2 + self._noise**2), 0.0
         for _ in range(REWEIGHTINGS):
-            weight = self._inner_faces / variance * student_weight((change_steps - g * shade_steps) ** 2 / variance)
+            weight = faces / variance * student_weight((change_steps - factor * shape_steps) ** 2 / variance)
             of_product, of_square = (
-                (weight * shade_steps * steps).sum(axis=(0, 2))[:, None] for steps in (change_steps, shade_steps)
+                (weight * shape_steps * steps).sum(axis=(0, 2))[:, None] for steps in (change_steps, shape_steps)
             )
-            g = of_product / (of_square + 1 / priors.new_shade_sd**2)
-        return g
+            factor = of_product / (of_square + 1 / prior_sd**2)
+        return factor * shape
 
     def _bulk_and_fading(self, change: Array, b: Array) -> tuple[Array, Array]:
         """b and f in: change ≈ b + f × shade. What changes on its own, as a tumour does, is an outlier."""
@@ -69,6 +78,8 @@ class LaterLight:
 
     def fit(self, change: Array, new_shade: Array, last_b: Array) -> tuple[Array, Array]:
         """b, and the correction of log fluence."""
-        of_new_shade = self._new_shade_factor(change, new_shade) * new_shade
+        of_new_shade = self._flattening(change, new_shade, self._in_absorbers, priors.new_shade_sd)
         b, f = self._bulk_and_fading(change - of_new_shade, last_b)
-        return b, of_new_shade + f * self._shade
+        correction = of_new_shade + f * self._shade
+        of_darkness = self._flattening(change - correction, self._darkness, self._in_tissue, priors.later_darkness_sd)
+        return b, correction + of_darkness
