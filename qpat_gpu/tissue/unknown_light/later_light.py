@@ -7,13 +7,14 @@ would grow tenfold on the way in. Three factors of each image stop that, each by
 
 - `new shade` is the fall of log fluence that the change itself causes. g makes the change flat inside strong absorbers.
 - `shade` is how far the light had faded at a cell. f makes the bulk change alike at all depths, by the logarithm b.
-- `darkness` is the least fluence over a cell's own. Such an error has that shape, and is largest in a deep organ, where
-  no bulk shows it. h makes the change flat inside all tissue.
+- `darkness` is 1 / fluence, less its value at the surface. Such an error has that shape, and is largest in a deep
+  organ, where no bulk shows it. h makes the change flat inside all tissue.
 """
 
 from __future__ import annotations
 
 from qpat_gpu.backend import Array, to_host
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.unknown_light.fluence import Point
@@ -39,8 +40,9 @@ class LaterLight:
         self._bulk_samples = scene.deep * (scene.misfit_weight > 0) * tells_of_bulk * cells.samples_per_cell
 
         is_seen = scene.visible * scene.below_skin
+        self._seen_share = is_seen / (is_seen.sum() + TINY)
         deepest_shade = (self._shade * is_seen).max()
-        self._darkness = xp.exp(self._shade - deepest_shade).clip(None, 1)[None] * scene.tissue
+        self._darkness = xp.expm1(xp.minimum(self._shade, deepest_shade))[None] / xp.exp(deepest_shade)
 
         steps = self._lattice.differences(log_absorption) / priors.flat_step
         is_flat = (scene.face_weights > 0) / (1 + steps**2) ** 2
@@ -49,7 +51,7 @@ class LaterLight:
             (is_flat * chosen * self._lattice.ahead(chosen))[:, None] for chosen in (is_seen, is_strong)
         )
 
-    def _flattening(self, change: Array, shape: Array, faces: Array, prior_sd: float) -> Array:
+    def _flattening(self, change: Array, shape: Array, faces: Array, prior_sd: Array) -> Array:
         """factor × shape, from: step of the change ≈ factor × step of the shape, across each of the `faces`."""
         change_steps, shape_steps = self._lattice.differences(change), self._lattice.differences(shape)
         variance, factor = 2 * (priors.change_texture_sd**2 + self._noise**2), 0.0
@@ -58,7 +60,7 @@ class LaterLight:
             of_product, of_square = (
                 (weight * shape_steps * steps).sum(axis=(0, 2))[:, None] for steps in (change_steps, shape_steps)
             )
-            factor = of_product / (of_square + 1 / prior_sd**2)
+            factor = of_product / (of_square + 1 / (prior_sd**2 + TINY))
         return factor * shape
 
     def _bulk_and_fading(self, change: Array, b: Array) -> tuple[Array, Array]:
@@ -81,5 +83,7 @@ class LaterLight:
         of_new_shade = self._flattening(change, new_shade, self._in_absorbers, priors.new_shade_sd)
         b, f = self._bulk_and_fading(change - of_new_shade, last_b)
         correction = of_new_shade + f * self._shade
-        of_darkness = self._flattening(change - correction, self._darkness, self._in_tissue, priors.later_darkness_sd)
+        shade_size = (self._seen_share * new_shade**2).sum(axis=1, keepdims=True) ** 0.5
+        h_sd = priors.later_darkness_sd * shade_size
+        of_darkness = self._flattening(change - correction, self._darkness, self._in_tissue, h_sd)
         return b, correction + of_darkness
