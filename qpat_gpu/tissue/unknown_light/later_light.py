@@ -8,7 +8,8 @@ would grow tenfold on the way in. Three factors of each image stop that, each by
 - `new shade` is the fall of log fluence that the change itself causes. g makes the change flat inside strong absorbers.
 - `shade` is how far the light had faded at a cell. f makes the bulk change alike at all depths, by the logarithm b.
 - `darkness` is 1 / fluence, less its value at the surface. Such an error has that shape, and is largest in a deep
-  organ, where no bulk shows it. h makes the change flat inside all tissue.
+  organ, where no bulk shows it. h makes the change flat inside all tissue. It yields to f once the bulk changes,
+  since an image's artefacts then change everywhere.
 """
 
 from __future__ import annotations
@@ -84,6 +85,7 @@ class LaterLight:
         b, f = self._bulk_and_fading(change - of_new_shade, last_b)
         correction = of_new_shade + f * self._shade
         shade_size = (self._seen_share * new_shade**2).sum(axis=1, keepdims=True) ** 0.5
-        h_sd = priors.later_darkness_sd * shade_size
+        bulk_is_still = 1 / (1 + (b**2).mean() / priors.change_texture_sd**2) ** 2
+        h_sd = priors.later_darkness_sd * shade_size * bulk_is_still
         of_darkness = self._flattening(change - correction, self._darkness, self._in_tissue, h_sd)
         return b, correction + of_darkness
