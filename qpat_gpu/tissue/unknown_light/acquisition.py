@@ -167,25 +167,37 @@ def is_under_probe(measurement: Measurement, cells: Cells) -> bool:
     return cells.is_cut and not cells.runs_through and not heard_all_round
 
 
-def acquire(measurement: Measurement, settings: Settings, cells: Cells | None = None) -> Acquisition:
-    """On new cells, unless those of an earlier frame are given."""
+def _water_and_noise(
+    measurement: Measurement, settings: Settings, cells: Cells, images: np.ndarray, unit: float
+) -> tuple[Water | None, np.ndarray]:
+    """What the water shows, and the white noise in a cell. `images` are in this `unit`."""
+    values, has_data = average_on_cells(cells, images)
+    water, noise = water_in(images, cells), settings.additive_noise
+    if noise is not None:
+        noise /= unit * np.median(measurement.grueneisen) * np.mean(energy_at_tissue(measurement))
+    white_noise = _white_noise(cells, values, _judged(cells, has_data), noise)
+    # In our own probe images, the skin's lobes fill the water.
+    if water is not None and (measurement.image_losses is None or not is_under_probe(measurement, cells)):
+        white_noise = np.maximum(white_noise, water.cell_noise)
+    return water, white_noise
+
+
+def acquire(measurement: Measurement, settings: Settings, earlier: Acquisition | None = None) -> Acquisition:
+    """A later frame keeps the `earlier` one's cells, water and noise. The last two stay in that frame's unit."""
     images, mask, labels = absorbed_energy(measurement), measurement.geometry.mask, measurement.labels
     centimetres, lights = CENTIMETRES[measurement.length_unit], measurement.images.shape[1]
-    cells = cells or Cells(mask, np.multiply(measurement.spacing, centimetres), np.nan_to_num(images).mean(axis=0))
+    spacing = np.multiply(measurement.spacing, centimetres)
+    cells = earlier.cells if earlier else Cells(mask, spacing, np.nan_to_num(images).mean(axis=0))
 
     images[:, ~cells.in_view] = np.nan
     some_tissue = images[:, mask][:, :: 1 + mask.size // QUANTILE_SAMPLES]
     unit = float(abs(np.nanquantile(some_tissue, BRIGHT_QUANTILE)) or np.nanmax(images))
     images /= unit
     values, has_data = average_on_cells(cells, images)
-    water, under_probe = water_in(images, cells), is_under_probe(measurement, cells)
-    noise = settings.additive_noise
-    if noise is not None:
-        noise /= unit * np.median(measurement.grueneisen) * np.mean(energy_at_tissue(measurement))
-    white_noise = _white_noise(cells, values, _judged(cells, has_data), noise)
-    is_foreign = measurement.image_losses is None
-    if water is not None and (is_foreign or not under_probe):  # in our own probe images, the skin's lobes fill it
-        white_noise = np.maximum(white_noise, water.cell_noise)
+    if earlier is None:
+        water, white_noise = _water_and_noise(measurement, settings, cells, images, unit)
+    else:
+        water, white_noise = earlier.water, earlier.white_noise
 
     wavelengths = [REFERENCE_WAVELENGTH] if measurement.wavelengths is None else measurement.wavelengths
     return Acquisition(
@@ -203,8 +215,8 @@ def acquire(measurement: Measurement, settings: Settings, cells: Cells | None = 
         energies_stated=measurement.pulse_energy is not None,
         beam_sd=None if measurement.beam_height is None else measurement.beam_height * centimetres / FULL_WIDTHS,
         losses=measurement.image_losses or ImageLosses(),
-        is_foreign=is_foreign,
-        under_probe=under_probe,
+        is_foreign=measurement.image_losses is None,
+        under_probe=is_under_probe(measurement, cells),
         labels=None if labels is None else _labels_on(cells, labels),
         uniform_regions=_uniform_regions(cells, labels if settings.shape == "labels" else None),
     )

@@ -61,7 +61,7 @@ def _brightening(earlier: ScanModel, scan: Acquisition) -> float:
 def _model_under(earlier: ScanModel, problem: Problem) -> ScanModel:
     """This frame's values, with the earlier frame's cells, noise and artefacts. If the pulses' energies are not
     logged, a change of all the shallow tissue's brightness is the laser's."""
-    scan = acquire(problem.measurement, problem.settings, earlier.scan.cells)
+    scan = acquire(problem.measurement, problem.settings, earlier.scan)
     factor = scan.unit / earlier.scan.unit if scan.energies_stated else 1 / _brightening(earlier, scan)
     scan = replace(
         scan,
@@ -69,7 +69,6 @@ def _model_under(earlier: ScanModel, problem: Problem) -> ScanModel:
         images=factor * scan.images,
         values=np.where(scan.has_data, factor * scan.values, earlier.scan.values),
         has_data=earlier.scan.has_data,
-        white_noise=earlier.scan.white_noise,
     )
     beliefs = gather_beliefs(problem, scan)
     return ScanModel(scan, beliefs, find_artefacts(scan, beliefs, earlier.artefacts), earlier.visibility)
