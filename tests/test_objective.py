@@ -131,13 +131,12 @@ def test_the_lights_derivatives_and_their_transpose():
 
 def test_the_skins_colour_tells_how_it_tints_the_light():
     """Under a prior that expects twice the tint, the vessels under dark skin are read better with the term."""
-    simulation = qpat.simulate("wrist", 100, seed=1)
-    image = replace(
-        simulation.measurement, specimen="limb", pulse_energy=1.0, image_losses=qpat.ImageLosses(all_round=False)
-    )
+    simulations = [qpat.simulate("wrist", 100, seed=seed) for seed in (1, 2, 3)]
+    stated = {"specimen": "limb", "pulse_energy": 1.0, "image_losses": qpat.ImageLosses(all_round=False)}
 
     def error():
-        return region_errors(vars(qpat.reconstruct(image)), simulation.truth)[1]
+        results = (qpat.reconstruct(replace(one.measurement, **stated)) for one in simulations)
+        return np.mean([region_errors(vars(result), one.truth)[1] for result, one in zip(results, simulations)])
 
     with priors.changed(skin_log_share=priors.skin_log_share + 0.7):
         with_term = error()

@@ -44,6 +44,7 @@ def with_own_colour(absorption: Array, pixels: Pixels, slice_sd: float) -> Array
 
 
 def restore_organs_colour(absorption: Array, pixels: Pixels) -> Array:
+    """Undo the usual share of the neighbours' colour, for the slice's stated thickness."""
     return with_own_colour(absorption, pixels, pixels.scan.losses.slice_sd)
 
 
