@@ -167,21 +167,6 @@ def is_under_probe(measurement: Measurement, cells: Cells) -> bool:
     return cells.is_cut and not cells.runs_through and not heard_all_round
 
 
-def _water_and_noise(
-    measurement: Measurement, settings: Settings, cells: Cells, images: np.ndarray, unit: float
-) -> tuple[Water | None, np.ndarray]:
-    """What the water shows, and the white noise in a cell. `images` are in this `unit`."""
-    values, has_data = average_on_cells(cells, images)
-    water, noise = water_in(images, cells), settings.additive_noise
-    if noise is not None:
-        noise /= unit * np.median(measurement.grueneisen) * np.mean(energy_at_tissue(measurement))
-    white_noise = _white_noise(cells, values, _judged(cells, has_data), noise)
-    # In our own probe images, the skin's lobes fill the water.
-    if water is not None and (measurement.image_losses is None or not is_under_probe(measurement, cells)):
-        white_noise = np.maximum(white_noise, water.cell_noise)
-    return water, white_noise
-
-
 def acquire(measurement: Measurement, settings: Settings, earlier: Acquisition | None = None) -> Acquisition:
     """A later frame keeps the `earlier` one's cells, water and noise. The last two stay in that frame's unit."""
     images, mask, labels = absorbed_energy(measurement), measurement.geometry.mask, measurement.labels
@@ -194,10 +179,16 @@ def acquire(measurement: Measurement, settings: Settings, earlier: Acquisition |
     unit = float(abs(np.nanquantile(some_tissue, BRIGHT_QUANTILE)) or np.nanmax(images))
     images /= unit
     values, has_data = average_on_cells(cells, images)
-    if earlier is None:
-        water, white_noise = _water_and_noise(measurement, settings, cells, images, unit)
-    else:
+    is_foreign, under_probe = measurement.image_losses is None, is_under_probe(measurement, cells)
+    if earlier is not None:
         water, white_noise = earlier.water, earlier.white_noise
+    else:
+        water, noise = water_in(images, cells), settings.additive_noise
+        if noise is not None:
+            noise /= unit * np.median(measurement.grueneisen) * np.mean(energy_at_tissue(measurement))
+        white_noise = _white_noise(cells, values, _judged(cells, has_data), noise)
+        if water is not None and (is_foreign or not under_probe):  # in our own probe images, the skin's lobes fill it
+            white_noise = np.maximum(white_noise, water.cell_noise)
 
     wavelengths = [REFERENCE_WAVELENGTH] if measurement.wavelengths is None else measurement.wavelengths
     return Acquisition(
@@ -215,8 +206,8 @@ def acquire(measurement: Measurement, settings: Settings, earlier: Acquisition |
         energies_stated=measurement.pulse_energy is not None,
         beam_sd=None if measurement.beam_height is None else measurement.beam_height * centimetres / FULL_WIDTHS,
         losses=measurement.image_losses or ImageLosses(),
-        is_foreign=measurement.image_losses is None,
-        under_probe=is_under_probe(measurement, cells),
+        is_foreign=is_foreign,
+        under_probe=under_probe,
         labels=None if labels is None else _labels_on(cells, labels),
         uniform_regions=_uniform_regions(cells, labels if settings.shape == "labels" else None),
     )
