@@ -75,6 +75,12 @@ def test_denoise_keeps_an_organ_that_differs_only_in_colour_under_a_rough_textur
     assert np.median(smooth[1, VESSEL] / smooth[0, VESSEL]) == pytest.approx(0.22 / 0.18, rel=0.005)
 
 
+def test_keep_positive():
+    floored = steps.keep_positive(TRUTH - 0.3, pixels_of(TRUTH))
+    assert floored[:, FAR] == pytest.approx(0.2 * priors.faintest)
+    assert floored[:, VESSEL] == pytest.approx(TRUTH[:, VESSEL] - 0.3)
+
+
 def test_take_colour_from_edges():
     pixels = pixels_of(TRUTH + RNG.normal(0, 0.01, TRUTH.shape), losses=qpat.ImageLosses(lost_length=0.05))
     grey = np.where(VESSEL, 3.75, TRUTH)

@@ -59,6 +59,11 @@ def divide_by_light(images: Array, pixels: Pixels) -> Array:
     return (pixels.valid * pixels.light / pixels.noise**2 * images).sum(axis=1) / pixels.precision
 
 
+def keep_positive(absorption: Array, pixels: Pixels) -> Array:
+    """Noise and side lobes can leave a pixel at or below zero. No tissue is that clear."""
+    return pixels.xp.maximum(absorption, priors.faintest * pixels.bulk)
+
+
 def take_colour_from_edges(absorption: Array, pixels: Pixels) -> Array:
     """A vessel's inside has the wrong colour where only a high band is heard, or where the skin's echo may lie over it.
 
@@ -121,9 +126,7 @@ def keep_within_bounds(absorption: Array, pixels: Pixels) -> Array:
 def shrink_toward_bulk(absorption: Array, pixels: Pixels) -> Array:
     """A quick stand-in for `denoise`: each pixel on its own moves to the bulk as far as it is dark."""
     signal_to_noise = pixels.precision * pixels.bulk**2
-    return pixels.xp.maximum(
-        (signal_to_noise * absorption + pixels.bulk) / (signal_to_noise + 1), priors.faintest * pixels.bulk
-    )
+    return (signal_to_noise * absorption + pixels.bulk) / (signal_to_noise + 1)
 
 
 CORRECTIONS: list[Correction] = [
@@ -132,6 +135,7 @@ CORRECTIONS: list[Correction] = [
     fill_in_clipped_pixels,
     divide_by_light,
     denoise,
+    keep_positive,
     take_colour_from_edges,
     restore_organs_colour,
     apply_priors,
@@ -145,6 +149,7 @@ ROUGH_CORRECTIONS: list[Correction] = [
     restore_lost_bulk,
     divide_by_light,
     shrink_toward_bulk,
+    keep_positive,
     allow_for_streaming,
     keep_within_bounds,
 ]

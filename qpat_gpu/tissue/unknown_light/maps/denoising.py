@@ -48,4 +48,4 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
         rows = grey[None] if rounds_left else measured
         smoothed = solver.solve(weight * rows + pull, RTOL, tissue * level + xp.zeros(rows.shape))
         level = smoothed.mean(axis=0)
-    return pixels.bulk * xp.where(tissue, xp.maximum(smoothed, priors.faintest), 1.0)
+    return pixels.bulk * xp.where(tissue, smoothed, 1.0)

@@ -22,8 +22,6 @@ from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
 
-NOISE_CELLS = 1.5  # what a blur of this SD removes is noise
-
 
 class _Spectral(NamedTuple):
     shape: Array  # μa / mean μa, as (images, cells)
@@ -81,7 +79,8 @@ class BloodSpectra(Term):
         # A background dilutes the misfit that differs from cell to cell, but has a wrongly tinted light's misfit too.
         _, _, misfit, damping = self._spectral(point)
         weight, blur = self._samples * (self._sharpness / damping) ** 2, scene.cells.lattice.blur
-        local_mean = blur(weight * misfit, NOISE_CELLS) / (blur(weight, NOISE_CELLS) + TINY)
+        reach = priors.spectral_noise_reach
+        local_mean = blur(weight * misfit, reach) / (blur(weight, reach) + TINY)
         self.contrast_slope = weight * ((misfit - local_mean) ** 2).sum(axis=0)
 
     def _spectral(self, point: Point) -> _Spectral:
