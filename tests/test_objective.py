@@ -18,6 +18,7 @@ from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.known_light.newton import NewtonSystem
 from qpat_gpu.tissue.unknown_light import solver, terms
 from qpat_gpu.tissue.unknown_light.fluence import Point, Tangent
+from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.optimiser import Optimiser
 from qpat_gpu.tissue.unknown_light.terms import TERMS
@@ -196,3 +197,27 @@ def test_many_wavelengths_follow_from_a_few(backend, energies):
     result = qpat.reconstruct(many, backend=backend.name)
     assert qpat.percent_error(result.absorption[::2], result.absorption[1::2]) < 4
     assert region_errors(vars(result) | {"absorption": result.absorption[::2]}, simulation.truth)[0] < 20
+
+
+def test_the_jacobian_covers_the_spectras_noise_but_not_a_tinted_light():
+    """A false background would dilute the first, and would leave the second as it is."""
+    fit = optimiser(replace(scan("mouse", 50, seed=1).measurement, specimen="mouse"))
+    spectra = next(term for term in fit.terms if isinstance(term, terms.BloodSpectra))
+    bulk = fit.scene.beliefs.log_bulk.mean[:, None]
+    zigzag = 0.02 * np.array([1, -1, 1, -1, 1])[:, None]
+    signs = np.random.default_rng(0).choice([-1, 1], fit.point.log_absorption.shape[1])
+
+    def slope(error):
+        point = fit.point._replace(log_absorption=bulk + error + 0 * signs)
+        spectra.update_scales(point, ModelImage(fit.scene, point), 0.0)
+        return spectra.contrast_slope.sum()
+
+    assert slope(zigzag * signs) > 100 * slope(zigzag)
+
+
+@pytest.mark.parametrize(("slice_sd", "expected"), [(0.0, "the haze"), (0.5, "an offset")])
+def test_an_added_constant_is_counted_once(slice_sd, expected):
+    given = qpat.simulate("mouse", 50, seed=1, flawed=True).measurement
+    own_image = replace(given, image_losses=qpat.ImageLosses(slice_sd=slice_sd))
+    problem = prepare(own_image, qpat.Settings(), get_backend("cpu"))
+    assert ScanModel.of(problem).artefacts.keys() & {"the haze", "an offset"} == {expected}
