@@ -166,9 +166,12 @@ class Unmixing:
         is_capped = blood > 1 - 1e-9
         return ((1 - share) * oxygenated - share * deoxygenated) / (xp.where(is_capped, uncapped, blood) + 1e-9)
 
-    def saturation_variance(self, absorption: Array, slopes: Array, colour_variance: Array) -> Array:
-        """To first order, if each wavelength's log absorption has its own error of `colour_variance`."""
-        return (slopes**2 * self._covered(absorption**2 * colour_variance)).sum(axis=0)
+    def colour_sensitivity(self, absorption: Array, slopes: Array) -> Array:
+        """(wavelengths, nodes): the saturation's variance, to first order, per variance of each log absorption."""
+        sensitivity = array_module(absorption).zeros_like(absorption)
+        for row, slope in zip(self._rows, slopes):
+            sensitivity[row] = (slope * absorption[row]) ** 2
+        return sensitivity
 
     def variance_from_spectrum(self, slopes: Array, spectrum: Array) -> Array:
         """Of the saturation, under an error of the absorption that has this shape and size."""

@@ -19,12 +19,14 @@ def unmix(spectra: np.ndarray, absorption: Array) -> Array:
     inverses = np.zeros((len(subsets), count, len(spectra)))
     for inverse, subset in zip(inverses, subsets):
         inverse[subset] = np.linalg.pinv(spectra[:, subset])
-    mixing, best, least = xp.asarray(spectra), xp.zeros((count, absorption.shape[1])), (absorption**2).sum(axis=0)
+    # A least-squares fit x of a subset leaves the error |absorption|² − x · (spectraᵀ absorption).
+    overlaps = xp.asarray(spectra.T) @ absorption
+    best, most_explained = xp.zeros((count, absorption.shape[1])), xp.zeros(absorption.shape[1])
     for inverse in xp.asarray(inverses):
         amounts = inverse @ absorption
-        error = ((mixing @ amounts - absorption) ** 2).sum(axis=0)
-        better = (amounts.min(axis=0) >= 0) & (error < least)
-        best, least = xp.where(better, amounts, best), xp.where(better, error, least)
+        explained = (amounts * overlaps).sum(axis=0)
+        better = (amounts.min(axis=0) >= 0) & (explained > most_explained)
+        best, most_explained = xp.where(better, amounts, best), xp.where(better, explained, most_explained)
     return best
 
 

@@ -51,7 +51,8 @@ def _optical_maps(problem: Problem, estimate: Estimate) -> dict[str, Array]:
 def _choices(problem: Problem, estimate: Estimate, saturation_shares: dict[str, float]) -> dict[str, Any]:
     choices = with_lengths_scaled(estimate.choices, 1 / problem.centimetres_per_unit)
     if estimate.uncertainty is not None:
-        variances = {name: part.shared + part.own for name, part in estimate.uncertainty.budget.items()}
+        budget = estimate.uncertainty.budget
+        variances = [(name, part) for name, cause in budget.items() for part in (cause.shared, cause.own)]
         choices["uncertainty_shares"] = {"absorption": variance_shares(variances, problem.model.tissue)}
         if saturation_shares:
             choices["uncertainty_shares"]["oxygen_saturation"] = saturation_shares

@@ -59,10 +59,11 @@ def _from_neighbours(own: Array, sd: Array, theirs: Array, neighbours: Neighbour
 
 def _with_uncertainty(
     blood: BloodMaps, unmixing: Unmixing, absorption: Array, uncertainty: Uncertainty, tissue: Array, is_wet: bool
-) -> tuple[BloodMaps, dict[str, Array]]:
+) -> tuple[BloodMaps, list[tuple[str, Array]]]:
     """Also gives the saturation's variance by its cause."""
     total, centimetres = blood.amounts["total_haemoglobin"], unmixing.centimetres_per_unit
     slopes = unmixing.saturation_slopes(absorption, blood.amounts | blood.saturation)
+    sensitivity = unmixing.colour_sensitivity(absorption, slopes)
     of_known_shape = {"blood's tables": unmixing.variance_from_tables(slopes, blood.amounts)}
     if is_wet:
         of_known_shape["the tissue's water"] = unmixing.variance_from_water(slopes)
@@ -71,7 +72,7 @@ def _with_uncertainty(
             of_known_shape[name] = unmixing.variance_from_spectrum(slopes, centimetres * part.spectrum)
 
     def sd(colour_sd: Array) -> Array:
-        variance = unmixing.saturation_variance(absorption, slopes, colour_sd**2) + sum(of_known_shape.values())
+        variance = (sensitivity * colour_sd**2).sum(axis=0) + sum(of_known_shape.values())
         return saturation_sd(variance, total)
 
     blood.saturation["oxygen_saturation_uncertainty"] = sd(uncertainty.sd("colour_shared", "colour_own"))
@@ -79,10 +80,9 @@ def _with_uncertainty(
         shared = uncertainty.sd("colour_shared")
         blood.saturation["oxygen_saturation_shared_uncertainty"] = sd(shared)
         blood.choices["colour_uncertainty"] = float(array_module(shared).median(shared[0][tissue]))
-    variances = dict(of_known_shape)
+    variances = list(of_known_shape.items())
     for name, part in uncertainty.budget.items():
-        from_colour = unmixing.saturation_variance(absorption, slopes, part.colour_shared + part.colour_own)
-        variances[name] = variances.get(name, 0.0) + from_colour
+        variances.append((name, (sensitivity * (part.colour_shared + part.colour_own)).sum(axis=0)))
     return blood, variances
 
 
@@ -118,7 +118,7 @@ def _unmixed(
         blood.saturation.update(
             oxygen_saturation_downward_uncertainty=below, oxygen_saturation_upward_uncertainty=above
         )
-        variances["signal from neighbouring tissue"] = (below**2 + above**2) / 2
+        variances.append(("signal from neighbouring tissue", (below**2 + above**2) / 2))
     return blood._replace(shares=variance_shares(variances, tissue))
 
 

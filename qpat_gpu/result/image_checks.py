@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue.common.noise import negative_level, roughness
 from qpat_gpu.tissue.lost_fading.recognition import ENVELOPE, lost_fading_of
 
@@ -15,6 +16,7 @@ FEWEST_NODES = 200
 NOISE_ALONE, LONE_SPOT = 2.5, 7.0
 LOG_NOISE = 2.0  # the dark's noise over the bright's
 SHIFT_REACH = 8  # nodes; any farther, and one vessel may be matched with another
+EDGE_BLUR = 0.8  # nodes
 BETTER_MATCH = 1.05  # of the shifted edges, over those in place
 
 
@@ -43,7 +45,8 @@ def _swings_negative(image: np.ndarray) -> bool:
     from scipy import ndimage
 
     smooth = ndimage.uniform_filter(np.nan_to_num(image, posinf=0, neginf=0), 5)
-    return bool(negative_level(smooth) > MOST_NEGATIVE * np.quantile(smooth, 0.99))
+    below_zero = negative_level(smooth)
+    return bool(below_zero and below_zero > MOST_NEGATIVE * np.quantile(smooth, 0.99))
 
 
 def _is_logarithmic(image: np.ndarray, mask: np.ndarray) -> bool:
@@ -75,15 +78,18 @@ def _largest_shift(images: np.ndarray) -> float:
     """In nodes, from the first wavelength's edges to any other's. Contrast may flip, so only steepness counts."""
     from scipy import fft, ndimage
 
-    def edges(image: np.ndarray) -> np.ndarray:
-        steepness = ndimage.gaussian_gradient_magnitude(np.sqrt(np.nan_to_num(image, posinf=0).clip(0)), 1)
-        return fft.rfftn(steepness - steepness.mean(), padded)
+    axes, lags = tuple(range(1, images.ndim)), np.arange(-SHIFT_REACH, SHIFT_REACH + 1)
+    padded = [fft.next_fast_len(side + SHIFT_REACH, real=True) for side in images.shape[1:]]
+    finite = np.nan_to_num(images, posinf=0).clip(0)
+    roots = np.sqrt(finite / (finite.max() + TINY), dtype=np.float32)
+    slopes = np.gradient(ndimage.gaussian_filter(roots, EDGE_BLUR, axes=axes), axis=axes)
+    steepness = np.sqrt(sum(slope**2 for slope in slopes))
+    edges = fft.rfftn(steepness - steepness.mean(axis=axes, keepdims=True), padded, axes)
 
-    padded, lags = [n + SHIFT_REACH for n in images.shape[1:]], np.arange(-SHIFT_REACH, SHIFT_REACH + 1)
-    first, largest = edges(images[0]).conj(), 0.0
-    for image in images[1:]:
-        match = fft.irfftn(first * edges(image), padded)[np.ix_(*[lags] * image.ndim)]
-        if match.max() > BETTER_MATCH * match[(SHIFT_REACH,) * image.ndim]:
+    largest = 0.0
+    for whole_match in fft.irfftn(edges[0].conj() * edges[1:], padded, axes):
+        match = whole_match[np.ix_(*[lags] * len(axes))]
+        if match.max() > BETTER_MATCH * match[(SHIFT_REACH,) * len(axes)]:
             largest = max(largest, float(np.linalg.norm(lags[list(np.unravel_index(match.argmax(), match.shape))])))
     return largest
 

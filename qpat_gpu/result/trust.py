@@ -38,7 +38,7 @@ MOST_NOT_BLOOD = 1 / 3  # of the tissue, which leaves room for the skin and for 
 
 def _in_tissue(result: Result, values: np.ndarray) -> np.ndarray:
     """As (images, tissue nodes)."""
-    return values.reshape(-1, *result.mask.shape)[:, result.mask]
+    return values.reshape(-1, result.mask.size).compress(result.mask.reshape(-1), axis=1)
 
 
 def _misfit(result: Result, problem: Problem) -> Iterator[str]:

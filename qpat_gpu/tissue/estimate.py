@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypedDict
 
 from qpat_gpu.backend import Array
 
 LARGEST_VARIANCE = 4.0  # of a logarithm: a 90% interval then spans a factor of 27 each way, which says "unknown"
+VARIANCE_PARTS = ("shared", "own", "colour_shared", "colour_own")
 
 
 class Variance(NamedTuple):
@@ -33,12 +35,15 @@ class Uncertainty:
     """(wavelengths, nodes), of log diffusion."""
     tells_shared_from_own: bool = True
 
+    @cached_property
+    def _total(self) -> dict[str, Array]:
+        """Each part, over all causes. The smallest arrays are added first, which is quickest."""
+        parts = {part: [getattr(cause, part) for cause in self.budget.values()] for part in VARIANCE_PARTS}
+        return {part: sum(sorted(terms, key=lambda term: getattr(term, "size", 1))) for part, terms in parts.items()}
+
     def sd(self, *parts: str) -> Array:
         """The standard deviation of these parts of `Variance`, over all causes: (wavelengths, nodes)."""
-        total = 0 * self.diffusion_sd
-        for variance in self.budget.values():
-            for part in parts:
-                total += getattr(variance, part)
+        total = sum((self._total[part] for part in parts), 0 * self.diffusion_sd)
         return total.clip(0, LARGEST_VARIANCE) ** 0.5
 
 

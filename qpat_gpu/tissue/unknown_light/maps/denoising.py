@@ -18,7 +18,8 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.model_error import LEAST_ERROR
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 
-ROUNDS, RTOL = 3, 1e-4
+ROUNDS = 3
+RTOL = 3e-4  # leaves 99% of the pixels within half a percent of the exact minimum
 
 
 def denoise(absorption: Array, pixels: Pixels) -> Array:
@@ -39,7 +40,7 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
         level = xp.maximum(level, priors.least_texture_level)
         weight = tissue / (additive_variance + relative_variance * level**2)
         # What is much brighter than the bulk is another tissue, and is let go.
-        pull = tissue * patches_per_pixel / priors.dark_tissue_sd**2 / xp.maximum(level, 1) ** 4
+        pull = tissue * patches_per_pixel / priors.dark_tissue_sd**2 / xp.square(xp.maximum(level, 1) ** 2)
         texture_variance = priors.pixel_texture_sd**2 * level * lattice.ahead(level)
         edge_variance = 2 * len(measured) ** 0.5 * lattice.differences(level) ** 2
         smoothing = settings.regularisation * links / (texture_variance + edge_variance)
