@@ -12,7 +12,7 @@ import numpy as np
 
 from qpat_gpu.backend import Backend, get_backend, to_host
 from qpat_gpu.errors import InputError
-from qpat_gpu.imaging.calibration import calibrate
+from qpat_gpu.imaging.calibration import find_scanner
 from qpat_gpu.imaging.calibration.notes import reported_speed
 from qpat_gpu.imaging.field import (
     Box,
@@ -93,7 +93,7 @@ def _calibrated(recording: Recording, quick_look: bool, backend: Backend) -> Sca
     if not quick_look:
         refuse_noise(recording)
 
-    found = calibrate(recording, stated, usual, widest, backend)
+    found = find_scanner(recording, stated, usual, widest, backend)
     grid = chosen_grid(recording, found.sample or found.field, found.scanner)
     if not grid_is_stated:
         sides = " × ".join(map(str, grid.shape))

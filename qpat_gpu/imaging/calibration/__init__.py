@@ -1,6 +1,6 @@
 """Find what a recording does not state about its scanner.
 
-Each step is a function from a `Calibration` and the `Listening` to a better `Calibration`. ring.py lists the steps for
+Each step is a function from a `ScannerFindings` and the `Listening` to a better `ScannerFindings`. ring.py lists the steps for
 detectors that surround the sample, and probe.py those for detectors on one side. Throughout, the sharpness of a
 backprojection proposes a value, and the misfit of a coarse model-based image decides between models.
 """
@@ -12,16 +12,18 @@ from qpat_gpu.imaging.calibration.listening import Listening
 from qpat_gpu.imaging.calibration.notes import describe_findings
 from qpat_gpu.imaging.calibration.probe import PROBE_STEPS
 from qpat_gpu.imaging.calibration.ring import RING_STEPS
-from qpat_gpu.imaging.calibration.state import Calibration
+from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.imaging.field import Box
 from qpat_gpu.imaging.recording import Recording
 from qpat_gpu.imaging.stated_scanner import StatedScanner
 
 
-def calibrate(recording: Recording, stated: StatedScanner, usual: Box, widest: Box, backend: Backend) -> Calibration:
+def find_scanner(
+    recording: Recording, stated: StatedScanner, usual: Box, widest: Box, backend: Backend
+) -> ScannerFindings:
     """`usual` is where the array hears well, and `widest` where it hears at all."""
     listening = Listening(recording, backend)
-    found = Calibration(stated.scanner, field=usual, widest_field=widest, notes=stated.notes)
+    found = ScannerFindings(stated.scanner, field=usual, widest_field=widest, notes=stated.notes)
     for step in RING_STEPS if listening.all_round else PROBE_STEPS:
         found = step(found, listening)
     return describe_findings(found, stated.scanner, recording.signals)

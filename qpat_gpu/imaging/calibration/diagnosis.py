@@ -9,7 +9,7 @@ import numpy as np
 from qpat_gpu.imaging.band import DRIFT_DEGREE
 from qpat_gpu.imaging.calibration.listening import COARSE_NODES, Listening, grid_over
 from qpat_gpu.imaging.calibration.speeds import SEARCHED, TISSUE_SPEED_SD, rough_speed, usual_speed, with_best_delay
-from qpat_gpu.imaging.calibration.state import Calibration
+from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.imaging.field import Box
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.arrays import fitted_sphere
@@ -164,7 +164,7 @@ def _wrong_delay(listening: Listening, scanner: Scanner, box: Box) -> str | None
     )
 
 
-def check_set_up(found: Calibration, listening: Listening) -> Calibration:
+def check_set_up(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """Warns of the first cause that is found, since each spoils the checks after it."""
     if listening.ndim == 3:  # a bowl's channels have no order
         return found

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpat_gpu.backend import to_host
 from qpat_gpu.imaging.calibration.listening import Listening
-from qpat_gpu.imaging.calibration.state import Calibration
+from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.imaging.fit import ImageFit
 from qpat_gpu.imaging.recording import counted, median_of_neighbours
 from qpat_gpu.inputs.validation import TINY
@@ -48,7 +48,7 @@ def _notes(gains: np.ndarray, was_usable: np.ndarray) -> list[str]:
     return notes
 
 
-def fit_gains(found: Calibration, listening: Listening) -> Calibration:
+def fit_gains(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """Also leaves the last coarse image."""
     assert found.coarse_grid is not None
     scanner, band = found.scanner, listening.band(found.scanner, found.coarse_grid)

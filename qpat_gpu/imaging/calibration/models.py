@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.imaging.calibration.listening import Listening
-from qpat_gpu.imaging.calibration.state import Calibration
+from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.imaging.fit import ImageFit, Sparsity
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import ElementHeight, ElementWidth, HighPass, Phase, Resonance, TabulatedResponse
@@ -41,7 +41,11 @@ def has_stated_response(scanner: Scanner) -> bool:
 
 
 def misfits(
-    found: Calibration, listening: Listening, rival: Scanner, variants: list[Variant], water: np.ndarray | None = None
+    found: ScannerFindings,
+    listening: Listening,
+    rival: Scanner,
+    variants: list[Variant],
+    water: np.ndarray | None = None,
 ) -> np.ndarray:
     """The share that `rival` leaves unexplained in each variant, with nothing allowed in the `water`.
 
@@ -63,7 +67,7 @@ def misfits(
     return fit.unexplained(fit.solve(STEPS, l1_weight=l1_weight), upload(reweighting.astype(np.float32)))
 
 
-def _rivals(found: Calibration, listening: Listening) -> list[tuple[Scanner, float]]:
+def _rivals(found: ScannerFindings, listening: Listening) -> list[tuple[Scanner, float]]:
     """Each other model, and the share of the present one's misfit that it must get below."""
     signals, scanner, rivals = listening.signals, found.scanner, []
     if listening.ndim == 2 and signals.acoustic_model is None and not signals.element_height:
@@ -74,7 +78,7 @@ def _rivals(found: Calibration, listening: Listening) -> list[tuple[Scanner, flo
     return rivals
 
 
-def choose_model(found: Calibration, listening: Listening) -> Calibration:
+def choose_model(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """The polarity, the slice's thickness, and whether the phase is turned. The less usual must be clearly better."""
     # A high-pass can pass for an inverted polarity, so each polarity is tried with one too.
     variants = [Variant(polarity, corner) for corner in (0.0, CORNERS[2]) for polarity in (1.0, -1.0)]
@@ -95,7 +99,7 @@ def choose_model(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, scanner=scanner, unexplained=float(best_misfits.min()))
 
 
-def choose_high_pass(found: Calibration, listening: Listening, sample: np.ndarray | None = None) -> Calibration:
+def choose_high_pass(found: ScannerFindings, listening: Listening, sample: np.ndarray | None = None) -> ScannerFindings:
     """The corner with the least misfit. A haze could stand in for what is lost, so none may lie round the `sample`."""
     from scipy import ndimage
 
@@ -114,7 +118,7 @@ def choose_high_pass(found: Calibration, listening: Listening, sample: np.ndarra
     return replace(found, scanner=found.scanner.having(HighPass(float(corner))))
 
 
-def keeping_edges_only(found: Calibration, sparsity: Sparsity) -> Calibration:
+def keeping_edges_only(found: ScannerFindings, sparsity: Sparsity) -> ScannerFindings:
     return replace(found, sparsity=sparsity).warning(
         "The detectors hear only a band, which is not stated. So the image keeps only points and edges. Give "
         "--centre-frequency and --bandwidth, or --detector-response."

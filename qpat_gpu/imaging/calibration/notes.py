@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qpat_gpu.imaging.calibration.speeds import mean_speed
-from qpat_gpu.imaging.calibration.state import Calibration
+from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.scanner.effects import Coupling, ElementHeight, HighPass
 from qpat_gpu.scanner.product import Scanner
@@ -25,7 +25,7 @@ def _speed_note(scanner: Scanner, signals: Signals) -> str:
     return f"{note}; the file says {signals.speed_guess:.0f}." if signals.speed_guess else f"{note}."
 
 
-def describe_findings(found: Calibration, stated: Scanner, signals: Signals) -> Calibration:
+def describe_findings(found: ScannerFindings, stated: Scanner, signals: Signals) -> ScannerFindings:
     scanner, notes = found.scanner, []
     if stated.get(ElementHeight) and not scanner.get(ElementHeight):
         notes.append(

@@ -26,7 +26,7 @@ from qpat_gpu.imaging.calibration.models import (
     turned_by,
 )
 from qpat_gpu.imaging.calibration.speeds import SEARCHED, TISSUE_SPEED, TISSUE_SPEED_SD, usual_speed
-from qpat_gpu.imaging.calibration.state import Calibration, Step
+from qpat_gpu.imaging.calibration.state import ScannerFindings, Step
 from qpat_gpu.imaging.calibration.tissue_path import with_attenuation, with_tissue_speed
 from qpat_gpu.imaging.field import Box, box_round, bright_places, joined, without_water
 from qpat_gpu.imaging.fit import ImageFit, Sparsity
@@ -46,7 +46,7 @@ def _coarse_grid(box: Box) -> Grid:
     return grid_over(box, FINE_NODES if len(box[0]) == 2 else COARSE_NODES)
 
 
-def steepen_skirts(found: Calibration, listening: Listening) -> Calibration:
+def steepen_skirts(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """A data sheet tells where a band ends, but not how steeply. Two resonators fall gently, and a fit that expects
     sound where none comes tints the vessels. One that expects too little hardly suffers, so the band is narrowed."""
     if (band := found.scanner.get(Resonance)) is None:
@@ -54,7 +54,7 @@ def steepen_skirts(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, scanner=found.scanner.having(replace(band, bandwidth=NARROWING * band.bandwidth)))
 
 
-def find_field(found: Calibration, listening: Listening) -> Calibration:
+def find_field(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """The field grows to hold all that is bright. A volume is costly, so it grows only if it misses all of that."""
     usual, grid = found.field, _coarse_grid(found.widest_field)
     bright = bright_places(listening.envelope(found.scanner, grid), grid, found.scanner.detectors)
@@ -64,13 +64,13 @@ def find_field(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, field=field, focus_field=field if misses_all else usual)
 
 
-def find_delay(found: Calibration, listening: Listening) -> Calibration:
+def find_delay(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     if listening.signals.delay != "auto":
         return found
     return replace(found, scanner=speeds.with_best_delay(listening, found.scanner, found.field, speed_held=True)[0])
 
 
-def find_skin(found: Calibration, listening: Listening) -> Calibration:
+def find_skin(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """The skin tells how much of each ray lies in tissue. A sheet is in focus at any speed, so it is not judged."""
     from scipy import ndimage
 
@@ -96,13 +96,13 @@ def find_skin(found: Calibration, listening: Listening) -> Calibration:
     )
 
 
-def find_speed_by_focus(found: Calibration, listening: Listening) -> Calibration:
+def find_speed_by_focus(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     assert found.focus is not None
     found = with_tissue_speed(found, listening.signals, focus := found.focus)
     return replace(found, phase_left=focus.phase(found.scanner), coarse_grid=_coarse_grid(found.field))
 
 
-def accept_stated_band(found: Calibration, listening: Listening) -> Calibration:
+def accept_stated_band(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """A probe with a stated band hears little but points and sheets, too fine for a coarse image to judge."""
     if not found.scanner.get(Resonance):
         return found
@@ -110,7 +110,7 @@ def accept_stated_band(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, scanner=scanner, sparsity=BAND_LIMITED)
 
 
-def reject_false_focus(found: Calibration, listening: Listening) -> Calibration:
+def reject_false_focus(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """Round vessels have a false focus, where their edges gather. So an unusual speed must beat the usual misfit."""
     signals = listening.signals
     assert found.focus is not None
@@ -124,11 +124,11 @@ def reject_false_focus(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, scanner=usual, speed_is_clear=False, phase_left=found.focus.phase(usual))
 
 
-def propose_phase(found: Calibration, listening: Listening) -> Calibration:
+def propose_phase(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     return replace(found, turned=turned_by(found.scanner, found.phase_left))
 
 
-def detect_unstated_band(found: Calibration, listening: Listening) -> Calibration:
+def detect_unstated_band(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """A flat array or a bowl that no model explains hears only a band, as most such arrays do."""
     assert found.turned is not None
     usually_narrow = listening.ndim == 3 or facing_axis(found.scanner.detectors) is not None
@@ -137,7 +137,7 @@ def detect_unstated_band(found: Calibration, listening: Listening) -> Calibratio
     return keeping_edges_only(replace(found, scanner=found.turned), EDGES_ONLY)
 
 
-def find_speed_by_misfit(found: Calibration, listening: Listening) -> Calibration:
+def find_speed_by_misfit(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """Where the model holds, its misfit has no false foci."""
     signals, scanner = listening.signals, found.scanner
     if found.unexplained >= MODEL_HOLDS or listening.ndim == 3 or signals.speed_of_sound is not None:
@@ -162,7 +162,7 @@ def find_speed_by_misfit(found: Calibration, listening: Listening) -> Calibratio
     return found
 
 
-def check_speed(found: Calibration, listening: Listening) -> Calibration:
+def check_speed(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     signals = listening.signals
     if not found.paths or signals.coupling_speed or signals.speed_of_sound or found.scanner.speed >= SLOWEST_SAMPLE:
         return found
@@ -172,7 +172,7 @@ def check_speed(found: Calibration, listening: Listening) -> Calibration:
     )
 
 
-def doubt_high_speed(found: Calibration, listening: Listening) -> Calibration:
+def doubt_high_speed(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """A high band hears only a round vessel's edges. Its near edge sounds like a point at a higher speed."""
     signals, speed = listening.signals, found.scanner.speed
     if signals.speed_of_sound or not any(found.sparsity) or not found.speed_is_clear:

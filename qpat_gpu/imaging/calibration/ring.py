@@ -19,7 +19,7 @@ from qpat_gpu.imaging.calibration.models import (
     turned_by,
 )
 from qpat_gpu.imaging.calibration.speeds import SEARCHED, usual_speed
-from qpat_gpu.imaging.calibration.state import Calibration, Step
+from qpat_gpu.imaging.calibration.state import ScannerFindings, Step
 from qpat_gpu.imaging.calibration.tissue_path import attenuation_of, with_attenuation, with_tissue_speed
 from qpat_gpu.imaging.field import box_round, bright_places, joined
 from qpat_gpu.imaging.fit import Sparsity
@@ -36,13 +36,13 @@ def _speed_is_open(listening: Listening) -> bool:
     return listening.signals.speed_of_sound is None and not listening.signals.coupling_speed
 
 
-def guess_delay(found: Calibration, listening: Listening) -> Calibration:
+def guess_delay(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     if listening.signals.delay != "auto":
         return found
     return replace(found, scanner=found.scanner.having(Delay(delay_from_opposite_detectors(listening, found.scanner))))
 
 
-def find_field_and_rough_speed(found: Calibration, listening: Listening) -> Calibration:
+def find_field_and_rough_speed(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """Each needs the other: the field grows to hold all that is bright, and the speed is searched for in it."""
     scanner, field, grid = found.scanner, found.field, grid_over(found.widest_field, FINE_NODES)
     for _ in range(2):
@@ -55,20 +55,20 @@ def find_field_and_rough_speed(found: Calibration, listening: Listening) -> Cali
     return replace(found, scanner=scanner, field=field)
 
 
-def refine_delay(found: Calibration, listening: Listening) -> Calibration:
+def refine_delay(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     if listening.signals.delay != "auto":
         return found
     scanner, _ = speeds.with_best_delay(listening, found.scanner, found.field, not _speed_is_open(listening))
     return replace(found, scanner=scanner)
 
 
-def refine_speed_at_any_phase(found: Calibration, listening: Listening) -> Calibration:
+def refine_speed_at_any_phase(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     focus = listening.focus(found.scanner, grid_over(found.field, FINE_NODES), SEARCHED / 4)
     scanner = speeds.fine_speed(focus, found.scanner, None) if _speed_is_open(listening) else found.scanner
     return replace(found, scanner=scanner, focus=focus)
 
 
-def propose_phase(found: Calibration, listening: Listening) -> Calibration:
+def propose_phase(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """A turn of the phase can pass for a change of speed. So there are two rivals, each with its own best speed."""
     assert found.focus is not None
     phase = found.focus.phase(found.scanner)
@@ -77,7 +77,7 @@ def propose_phase(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, scanner=unturned, phase_left=phase, turned=turned_by(found.scanner, phase), coarse_grid=grid)
 
 
-def find_sample(found: Calibration, listening: Listening) -> Calibration:
+def find_sample(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     grid, detectors = found.coarse_grid, found.scanner.detectors
     assert grid is not None and found.coarse_image is not None
     outline = find_outline(found.coarse_image[None], grid, detectors).mask
@@ -86,14 +86,14 @@ def find_sample(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, outline=outline, bright=bright, sample=sample)
 
 
-def find_lowest_frequency(found: Calibration, listening: Listening) -> Calibration:
+def find_lowest_frequency(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     # What turns the phase at all frequencies must also cut the band.
     if is_turned(found.scanner.phase) and not has_stated_response(found.scanner):
         return keeping_edges_only(found, HALF_EDGES)
     return choose_high_pass(found, listening, None if found.outline is None else found.outline | found.bright)
 
 
-def trace_paths(found: Calibration, listening: Listening) -> Calibration:
+def trace_paths(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """How much of each ray lies in the tissue, which attenuates it."""
     signals, grid, scanner = listening.signals, found.coarse_grid, found.scanner
     assert grid is not None and found.coarse_image is not None
@@ -103,7 +103,7 @@ def trace_paths(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, paths=paths, scanner=with_attenuation(scanner, signals, paths, found.coarse_image, grid))
 
 
-def find_final_speeds(found: Calibration, listening: Listening) -> Calibration:
+def find_final_speeds(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """On the sample alone, and with a second speed inside it if that focuses better."""
     assert found.sample is not None
     behind_stated_medium = found.paths is not None and listening.signals.coupling_speed
@@ -116,7 +116,7 @@ def find_final_speeds(found: Calibration, listening: Listening) -> Calibration:
     return replace(found, scanner=scanner if found.paths is None else speeds.two_speeds(focus, scanner, found.paths))
 
 
-def check_speed(found: Calibration, listening: Listening) -> Calibration:
+def check_speed(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     usual, speed = usual_speed(listening.signals), speeds.mean_speed(found.scanner)
     if not _speed_is_open(listening) or abs(speed - usual) <= UNUSUAL_SPEED or found.set_up_is_wrong:
         return found

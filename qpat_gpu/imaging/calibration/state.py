@@ -17,7 +17,7 @@ from qpat_gpu.scanner.product import Scanner
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class ScannerFindings:
     scanner: Scanner
     field: Box  # that the image should cover
     widest_field: Box
@@ -41,11 +41,11 @@ class Calibration:
     paths: Coupling | None = None  # the rays' lengths inside and outside the tissue
     unexplained: float = 1.0  # the share of the signals' energy, under the chosen model
 
-    def noting(self, *notes: str) -> Calibration:
+    def noting(self, *notes: str) -> ScannerFindings:
         return replace(self, notes=self.notes + notes)
 
-    def warning(self, *warnings: str) -> Calibration:
+    def warning(self, *warnings: str) -> ScannerFindings:
         return replace(self, warnings=self.warnings + warnings)
 
 
-Step = Callable[[Calibration, Listening], Calibration]
+Step = Callable[[ScannerFindings, Listening], ScannerFindings]

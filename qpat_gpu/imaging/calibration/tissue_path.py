@@ -8,7 +8,7 @@ import numpy as np
 
 from qpat_gpu.imaging.calibration.focus import Focus
 from qpat_gpu.imaging.calibration.speeds import speed_near_guess, usual_speed
-from qpat_gpu.imaging.calibration.state import Calibration
+from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import Attenuation, Coupling
@@ -33,7 +33,7 @@ def with_attenuation(scanner: Scanner, signals: Signals, paths: Coupling, image:
     return scanner.having(Attenuation(decibels, paths.inside @ brightness / brightness.sum()))
 
 
-def with_tissue_speed(found: Calibration, signals: Signals, focus: Focus) -> Calibration:
+def with_tissue_speed(found: ScannerFindings, signals: Signals, focus: Focus) -> ScannerFindings:
     """The speed behind a medium whose own is stated; or the one speed, if there is no such medium or no outline."""
     coupling = found.paths if signals.coupling_speed else None
     scanner = found.scanner.having(coupling) if coupling else found.scanner
