@@ -9,7 +9,7 @@ would grow tenfold on the way in. Three factors of each image stop that, each by
 - `shade` is how far the light had faded at a cell. f makes the bulk change alike at all depths, by the logarithm b.
 - `darkness` is 1 / fluence, less its value at the surface. Such an error has that shape, and is largest in a deep
   organ, where no bulk shows it. h makes the change flat inside all tissue. It yields to f once the bulk changes,
-  since an image's artefacts then change everywhere.
+  since an image's artefacts then change everywhere; and it is small in a sample that is hardly dark anywhere.
 """
 
 from __future__ import annotations
@@ -44,6 +44,7 @@ class LaterLight:
         self._seen_share = is_seen / (is_seen.sum() + TINY)
         deepest_shade = (self._shade * is_seen).max()
         self._darkness = xp.expm1(xp.minimum(self._shade, deepest_shade))[None] / xp.exp(deepest_shade)
+        self._most_darkness_sd = priors.later_energy_sd * xp.expm1(deepest_shade)
 
         steps = self._lattice.differences(log_absorption) / priors.flat_step
         is_flat = (scene.face_weights > 0) / (1 + steps**2) ** 2
@@ -86,6 +87,6 @@ class LaterLight:
         correction = of_new_shade + f * self._shade
         shade_size = (self._seen_share * new_shade**2).sum(axis=1, keepdims=True) ** 0.5
         bulk_is_still = 1 / (1 + (b**2).mean() / priors.change_texture_sd**2) ** 2
-        h_sd = priors.later_darkness_sd * shade_size * bulk_is_still
+        h_sd = (priors.later_darkness_sd * shade_size * bulk_is_still).clip(None, self._most_darkness_sd)
         of_darkness = self._flattening(change - correction, self._darkness, self._in_tissue, h_sd)
         return b, correction + of_darkness
