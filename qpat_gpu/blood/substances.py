@@ -26,6 +26,8 @@ MOST_SUBSTANCES = 8
 WATER_SPREAD = 0.2  # of its share, from place to place
 # Beyond this, 1% of error in absorption is half the amount of a substance.
 WORST_CONDITION = 50.0
+# Of blood's log absorption where its table is extrapolated, reached within these nm. Published values differ so much.
+EXTRAPOLATED_SD, EXTRAPOLATED_WITHIN = 0.3, 20.0
 
 # For the fit of blood's tables: the values that are tried, the SD of a spectrum's shape, and how many nodes count.
 TOWARD_COPE_TRIED, SHAPE_SD, INDEPENDENT_NODES, MOST_NODES = np.linspace(-0.4, 1.4, 37), 0.01, 10, 2000
@@ -51,6 +53,9 @@ class Unmixing:
         self._names, self._rows = list(spectra), np.flatnonzero(covered).tolist()
         self._table = table[covered] * validation.CENTIMETRES[length_unit]
         self._wavelengths = wavelengths[covered]
+        beyond_measured = (wavelengths - LONGEST_MEASURED_BLOOD) / EXTRAPOLATED_WITHIN
+        self.table_variance = (EXTRAPOLATED_SD * beyond_measured.clip(0, 1) * covered)[:, None] ** 2
+        """(wavelengths, 1)"""
         self.molar_dyes = [spectrum.name for spectrum in others if spectrum.per_micromolar]
         self.centimetres_per_unit = validation.CENTIMETRES[length_unit]
         self.dyes = np.nan_to_num(table.T[[name not in TISSUE_SUBSTANCES for name in spectra]])

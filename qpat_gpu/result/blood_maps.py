@@ -65,6 +65,10 @@ def _with_uncertainty(
     slopes = unmixing.saturation_slopes(absorption, blood.amounts | blood.saturation)
     sensitivity = unmixing.colour_sensitivity(absorption, slopes)
     of_known_shape = {"blood's tables": unmixing.variance_from_tables(slopes, blood.amounts)}
+    if unmixing.table_variance.any():
+        of_known_shape["blood's tables"] += (sensitivity * array_module(total).asarray(unmixing.table_variance)).sum(
+            axis=0
+        )
     if is_wet:
         of_known_shape["the tissue's water"] = unmixing.variance_from_water(slopes)
     for name, part in uncertainty.budget.items():
@@ -86,11 +90,13 @@ def _with_uncertainty(
     return blood, variances
 
 
-def _marked_where_not_blood(blood: BloodMaps, unexplained: Array, uncertainty: Uncertainty | None) -> BloodMaps:
+def _marked_where_not_blood(
+    blood: BloodMaps, unexplained: Array, uncertainty: Uncertainty | None, table_variance: float
+) -> BloodMaps:
     """There the saturation means nothing, so its interval opens to all of 0 to 1. It does so smoothly."""
     xp = array_module(unexplained)
     colour_sd = LEAST_COLOUR_SD if uncertainty is None else uncertainty.sd("colour_shared", "colour_own").mean(axis=0)
-    doubt = soft_step(unexplained, MOST_MISFIT * (colour_sd**2 + LEAST_COLOUR_SD**2) ** 0.5, power=8)
+    doubt = soft_step(unexplained, MOST_MISFIT * (colour_sd**2 + table_variance + LEAST_COLOUR_SD**2) ** 0.5, power=8)
     for name in blood.saturation.keys() & {"oxygen_saturation_uncertainty", "oxygen_saturation_shared_uncertainty"}:
         blood.saturation[name] = xp.hypot(blood.saturation[name], doubt)
     blood.saturation["is_blood"] = doubt < 1 / 2
@@ -132,4 +138,5 @@ def blood_maps(unmixing: Unmixing, absorption: Array, estimate: Estimate, tissue
     blood = _unmixed(unmixing, absorption, estimate, tissue, usual)
     if estimate.saturation is not None:
         blood = _from_solver(blood, estimate.saturation)
-    return _marked_where_not_blood(blood, unmixing.unexplained(absorption, usual, tissue), estimate.uncertainty)
+    unexplained = unmixing.unexplained(absorption, usual, tissue)
+    return _marked_where_not_blood(blood, unexplained, estimate.uncertainty, float(unmixing.table_variance.mean()))
