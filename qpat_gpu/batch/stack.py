@@ -10,8 +10,8 @@ import numpy as np
 
 from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.atomic import atomically
-from qpat_gpu.io.stored import FORMAT_VERSION
 from qpat_gpu.result.record import Result, load_result
+from qpat_gpu.version import FORMAT_VERSION
 
 MOST_LAYERS = 2000
 

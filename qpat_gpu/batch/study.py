@@ -16,9 +16,11 @@ from qpat_gpu.batch.items import Outcome, Row
 from qpat_gpu.batch.local import run_locally, usable_cores
 from qpat_gpu.batch.outputs import course_rows, tables_in, write_answers
 from qpat_gpu.batch.planning import CHANGES, TIME_COURSES, contents_of, plan_items
+from qpat_gpu.batch.references import with_baselines_colour
 from qpat_gpu.batch.schedule import Schedule, schedule_of
 from qpat_gpu.batch.times import read_span, read_windows
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.calibration_text import checked_calibration
 from qpat_gpu.io.atomic import refuse_overwriting
 from qpat_gpu.report.answer import answer_lines
 from qpat_gpu.result.table import aligned, write_csv
@@ -61,6 +63,7 @@ def run_study(
     if baseline is not None and baseline < 1:
         raise InputError("--baseline counts frames, and must be at least 1.")
     job.settings()
+    checked_calibration(job.keys.get("calibration"))
     template.check(())
     design, folder = design_of(job, table), template.result.parent
     jobs = [job_for(job, entry) for entry in design.entries]
@@ -68,7 +71,8 @@ def run_study(
     for message in [*(f"note: {note}" for note in design.notes), *(f"warning: {one}" for one in design.warnings)]:
         say(message)
     schedule = schedule_of(design.entries, contents, baseline, windows, tolerance)
-    items, inputs = plan_items(jobs, contents, template), [path for one in (job, *jobs) for path in one.inputs]
+    inputs = [path for one in (job, *jobs) for path in one.inputs]
+    items = plan_items(with_baselines_colour(jobs, schedule, say), contents, template)
     tables = tables_in(folder, bool(table), bool(schedule.baselines))
     written = [path for item in items if not item.surveyed for path in (*item.outputs.files, item.outputs.checkpoint)]
     written += [folder / f"{TIME_COURSES}.html", *[folder / f"{CHANGES}.npz"] * bool(windows)]

@@ -14,13 +14,13 @@ import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
 from qpat_gpu.batch.planning import SUMMARY, TIME_COURSES
 from qpat_gpu.batch.study import Analysis, run_study
-from qpat_gpu.blood.substances import wavelength_warnings
 from qpat_gpu.cli.options import job_of, number_or_text
 from qpat_gpu.cli.progress import progress_bar, share_bar
 from qpat_gpu.cli.simulated_studies import STUDIES
 from qpat_gpu.cli.telling import say, say_all, tell
 from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.calibration_text import checked_calibration
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
 from qpat_gpu.io.formats import tiff
 from qpat_gpu.io.labels import read_labels, read_underlay
@@ -35,6 +35,7 @@ from qpat_gpu.report.figures import save_figure
 from qpat_gpu.report.preview import save_preview
 from qpat_gpu.run.job import Outputs, run_job
 from qpat_gpu.run.reconstruction import reconstruct_frame
+from qpat_gpu.run.region_spectra import spectra_warnings
 from qpat_gpu.selfcheck.report import check_installation
 
 DEMO_SEED = 1  # the first mouse whose liver does not hide its other organs
@@ -191,20 +192,23 @@ def report(arguments: Namespace) -> int:
 
 def spectra(arguments: Namespace) -> int:
     if arguments.out:
-        refuse_overwriting([arguments.out], [path for path in (arguments.table, arguments.skin) if path])
+        refuse_overwriting(
+            [arguments.out], [path for path in (arguments.table, arguments.skin, arguments.calibration) if path]
+        )
     regions, skin = read_region_spectra(arguments.table, arguments.decimal), None
     if arguments.skin:
         skin = read_region_spectra(arguments.skin, arguments.decimal)
         if not np.array_equal(skin.wavelengths, regions.wavelengths):
             raise qpat.InputError(f"{arguments.skin} must have the wavelengths of {arguments.table}, in their order.")
     known = {
-        name: getattr(arguments, name) for name in ("specimen", "water_path", "depth", "diameter", "noise", "prior")
+        name: getattr(arguments, name)
+        for name in ("specimen", "water_path", "depth", "diameter", "noise", "prior", "calibration")
     }
     table = qpat.fit_spectra(regions.spectra, regions.wavelengths, skin=skin and skin.spectra, **known)
     for row, name in zip(table, regions.names):
         row["name"] = name
     say_all("note", regions.notes)
-    say_all("warning", wavelength_warnings(regions.wavelengths))
+    say_all("warning", spectra_warnings(regions.wavelengths, checked_calibration(arguments.calibration)))
     say_all("warning", (f"{row['name']}: {row['warning']}" for row in table if row["warning"]))
     print(f"{table}\n\nBrackets hold 90% intervals.")
     if arguments.out:

@@ -13,6 +13,7 @@ import numpy as np
 
 from qpat_gpu.cli.options import SELECTION, job_of
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.calibration import Calibration
 from qpat_gpu.inputs.drawing import Drawing
 from qpat_gpu.inputs.measurement import BACKGROUNDS, SPECIMENS
 from qpat_gpu.inputs.signals import Signals
@@ -30,6 +31,8 @@ MOST_LISTED = 40
 def _describe(value: Any) -> str:
     if isinstance(value, Drawing):
         return f"drawn: {', '.join(value.names)}"
+    if isinstance(value, Calibration):
+        return repr(value)
     array = np.squeeze(getattr(value, "values", value))
     if array.size <= 16 or array.dtype.kind in "SU":
         return " ".join(f"{item:g}" if array.dtype.kind == "f" else str(item) for item in array.flat)

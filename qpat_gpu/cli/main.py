@@ -14,12 +14,14 @@ from pathlib import Path
 from typing import Any
 
 from qpat_gpu.blood.colour import PRIORS
-from qpat_gpu.cli import commands, inspection, options, scoring
+from qpat_gpu.cli import calibrating, commands, inspection, options, scoring
+from qpat_gpu.cli.simulated_studies import STUDIES
 from qpat_gpu.errors import BackendError, InputError, QpatError, QpatWarning, TooLargeError
 from qpat_gpu.inputs.measurement import IMAGE_METHODS, SPECIMENS
 from qpat_gpu.io.writing import WRITERS
 from qpat_gpu.light.photons import TRANSPORTS
 from qpat_gpu.phantoms.catalogue import PHANTOMS
+from qpat_gpu.run.calibrating import USUAL_UNCERTAINTY
 from qpat_gpu.scoring.suites import FIRST_REPORTING_SEED, SUITES
 from qpat_gpu.study.series import MOTIONS
 from qpat_gpu.version import __version__
@@ -47,7 +49,7 @@ def build_parser() -> ArgumentParser:
     sub.add_argument(
         "phantom",
         metavar="PHANTOM",
-        help=f"{', '.join(PHANTOMS)}; or study, gas-challenge or gas-and-dye, for a folder of mice",
+        help=f"{', '.join(PHANTOMS)}; or, for a folder of scans, {', '.join(STUDIES)}",
     )
     sub.add_argument("--out", type=Path, required=True)
     sub.add_argument("--cells", type=int, help="along the longest side")
@@ -81,6 +83,20 @@ def build_parser() -> ArgumentParser:
     )
     sub.add_argument("--resume", action="store_true", help="go on from the checkpoint beside the result")
     _add_run(sub)
+
+    usage = "%(prog)s SCAN... --out LAB.toml [options]"
+    sub = command("calibrate", calibrating.calibrate, "measure a scanner's gain and light on uniform phantoms", usage)
+    sub.add_argument("--out", type=Path, metavar="TOML", help="for --calibration; a page with the fit goes beside it")
+    sub.add_argument(
+        "--uncertainty",
+        type=float,
+        default=USUAL_UNCERTAINTY,
+        metavar="SD",
+        help=f"of the phantom's stated values, as a share (default: {USUAL_UNCERTAINTY})",
+    )
+    sub.add_argument("--no-report", action="store_true", help="write no page")
+    options.add_backend(sub)
+    options.add_reading(sub)
 
     sub = command(
         "inspect", inspection.inspect, "show what a file holds and how it will be read", "%(prog)s FILE... [options]"
@@ -134,6 +150,7 @@ def build_parser() -> ArgumentParser:
     sub.add_argument("--diameter", nargs="+", metavar="CM", help="of the vessels, once or for each")
     sub.add_argument("--noise", nargs="+", type=float, metavar="X", help="in the table's unit, once or for each region")
     sub.add_argument("--prior", choices=PRIORS, default="even", help="of the saturation (default: even)")
+    sub.add_argument("--calibration", type=Path, metavar="TOML", help="of the scanner, for its light's colour")
     sub.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where it is in doubt")
 
     usage = "%(prog)s [METHOD] [SUITE] [options]"

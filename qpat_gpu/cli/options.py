@@ -15,7 +15,7 @@ from qpat_gpu.inputs.settings import METHODS, SETTING_NAMES, Settings, refuse_un
 from qpat_gpu.inputs.signals import ACOUSTIC_MODELS
 from qpat_gpu.io.formats.text import read_text
 from qpat_gpu.io.maps import file_reference
-from qpat_gpu.io.measurements import FILE_KEYS, INPUT_KEYS
+from qpat_gpu.io.measurements import FILE_KEYS, INPUT_KEYS, TABULATED
 from qpat_gpu.io.selection import Selection
 from qpat_gpu.light.patterns import TOPS
 from qpat_gpu.run.job import Job
@@ -28,6 +28,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "bounds": {"nargs": 2, "type": float, "metavar": ("LOW", "HIGH")},
     "map": {"metavar": "FILE"},
     "names": {"nargs": "+", "metavar": "NAME"},
+    "saturations": {"nargs": "+", "metavar": "REGION=97%"},
     "switch": {"action": BooleanOptionalAction},
     "count": {"type": int, "metavar": "N"},
     "steps": {"type": int, "metavar": "N"},
@@ -84,6 +85,7 @@ def add_reading(parser: ArgumentParser, files: str = "+") -> None:
         metavar="E",
         help="relative: one per wavelength, or a table of them",
     )
+    add("--calibration", metavar="TOML", help="from qpat calibrate; that command says what has changed since")
     add("--water-path", type=number_or_text, metavar="L", help="that the light crosses after its energy is measured")
     add(
         "--water-absorption",
@@ -117,7 +119,7 @@ def add_reading(parser: ArgumentParser, files: str = "+") -> None:
             nargs="+",
             type=number_or_text,
             metavar="VALUE",
-            help="of the bulk: one value, or one per wavelength",
+            help="of the bulk: one value, or one per wavelength" + "; or a table's file" * (name in TABULATED),
         )
     for name, meaning in (
         ("collimated", "the light enters as a beam"),
@@ -162,8 +164,12 @@ def _from_toml(path: Path) -> dict[str, Any]:
         document = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
-    tables = [value for value in document.values() if isinstance(value, dict)]
-    entries = [entry for table in (document, *tables) for entry in table.items() if not isinstance(entry[1], dict)]
+
+    def is_group(name: str, value: Any) -> bool:
+        return isinstance(value, dict) and name.lower().replace("-", "_") != "reference_saturation"
+
+    tables = [value for name, value in document.items() if is_group(name, value)]
+    entries = [entry for table in (document, *tables) for entry in table.items() if not is_group(*entry)]
     values = {name.strip().lower().replace("-", "_"): value for name, value in entries}
     refuse_unknown(values, (*SELECTION, *RUN, *INPUT_KEYS, "light", *SETTING_NAMES), f"option in {path}:")
     for name in values.keys() & {*FILE_KEYS, "initial_absorption", "initial_diffusion"}:
@@ -181,8 +187,9 @@ def _with_lights(options: dict[str, Any]) -> dict[str, Any]:
 
 def job_of(arguments: Namespace) -> Job:
     flags = {name: value for name, value in vars(arguments).items() if value is not None}
-    if len(energies := flags.get("pulse_energy", ())) == 1 and isinstance(energies[0], str):
-        flags["pulse_energy"] = energies[0]
+    for name in ("pulse_energy", *TABULATED):
+        if len(words := flags.get(name, ())) == 1 and isinstance(words[0], str):
+            flags[name] = words[0]
     options = _with_lights(_from_toml(arguments.settings) if arguments.settings else {}) | _with_lights(flags)
 
     def among(names: tuple[str, ...]) -> dict[str, Any]:

@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import qpat_gpu as qpat
 from qpat_gpu.io.atomic import atomically
@@ -12,6 +17,7 @@ from qpat_gpu.io.stored import stamped
 from qpat_gpu.io.writing import write_arrays
 from qpat_gpu.phantoms.gas_and_dye import gas_and_dye
 from qpat_gpu.phantoms.gas_challenge import gas_challenge
+from qpat_gpu.phantoms.lab import LABS, draw_lab
 from qpat_gpu.phantoms.sampling import Request
 from qpat_gpu.phantoms.study import animals
 from qpat_gpu.result.table import write_csv
@@ -62,4 +68,25 @@ def _simulate_gas_and_dye(folder: Path, request: Request, seed: int) -> int:
     return 0
 
 
-STUDIES = {"study": _simulate_study, "gas-challenge": _simulate_gas_challenge, "gas-and-dye": _simulate_gas_and_dye}
+def _simulate_lab(name: str, folder: Path, request: Request, seed: int) -> int:
+    """As in a lab, the phantom's coefficients are in a table beside its scan. They are in its file too."""
+    subject, phantom = draw_lab(name, request, np.random.default_rng(seed))
+    for stem, simulation in (("subject", subject), ("phantom", phantom)):
+        scan = simulation.signals or simulation.measurement
+        qpat.save_measurement(
+            replace(scan, labels=simulation.truth["targets"]) if stem == "subject" else scan, folder / f"{stem}.npz"
+        )
+        write_arrays(folder / f"{stem}.truth.npz", stamped("truth", simulation.truth))
+    gel = phantom.measurement
+    coefficients = zip(gel.wavelengths, gel.background_absorption, gel.background_scattering)
+    write_csv(folder / "phantom.csv", [dict(zip(("nm", "mua (1/cm)", "musp (1/cm)"), row)) for row in coefficients])
+    print(f"Wrote subject.npz, phantom.npz, their truth, and the phantom's coefficients in phantom.csv, to {folder}")
+    return 0
+
+
+STUDIES: dict[str, Callable[[Path, Request, int], int]] = {
+    "study": _simulate_study,
+    "gas-challenge": _simulate_gas_challenge,
+    "gas-and-dye": _simulate_gas_and_dye,
+    **{name: partial(_simulate_lab, name) for name in LABS},
+}

@@ -1,4 +1,4 @@
-"""The scanner as far as the signals and the presets state it."""
+"""The scanner as far as the signals, their calibration and the presets state it."""
 
 from __future__ import annotations
 
@@ -42,6 +42,17 @@ def _response(signals: Signals, preset: dict[str, Any]) -> Effect | None:
     return None
 
 
+def calibrated_model(signals: Signals) -> str | None:
+    """The image's unit depends on the model of the sound, so a calibration's is held."""
+    return signals.calibration and signals.calibration.sound_model
+
+
+def calibrated_gains(signals: Signals) -> np.ndarray | float:
+    """They are a start, which each scan refines. A channel that was dead is listened to, since it may be mended."""
+    gains = signals.calibration and signals.calibration.channel_gains
+    return 1.0 if gains is None else np.where(gains == 0, 1.0, gains)
+
+
 def stated_scanner(signals: Signals, usable: np.ndarray) -> StatedScanner:
     """`usable` marks the channels that are listened to."""
     detectors, notes = signals.detectors * signals.metres, []
@@ -53,13 +64,14 @@ def stated_scanner(signals: Signals, usable: np.ndarray) -> StatedScanner:
         notes.append(f"The detectors lie like those of the scanner {name}, so its elements' sizes are assumed.")
     width, height, focus = map((preset_sizes | stated_sizes).get, ELEMENT_SIZES)
 
-    effects: list[Effect] = [Gains(usable.astype(float)), Delay(signals.start)]
+    gains, model = calibrated_gains(signals), signals.acoustic_model or calibrated_model(signals)
+    effects: list[Effect] = [Gains(usable * gains), Delay(signals.start)]
     if width:
         effects.append(ElementWidth(width))
-    if height and detectors.shape[1] == 2 and signals.acoustic_model is None:
+    if height and detectors.shape[1] == 2 and model in (None, "elements"):
         effects.append(_element_height(signals, height, focus))
     if response := _response(signals, preset):
         effects.append(response)
     speed = signals.coupling_speed or signals.speed_of_sound or signals.speed_guess or USUAL_SPEED
-    scanner = Scanner(detectors, speed, long=signals.acoustic_model == "long")
+    scanner = Scanner(detectors, speed, long=model == "long")
     return StatedScanner(scanner.having(*effects), tuple(notes))

@@ -12,6 +12,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.calibration_text import checked_calibration, stored_keys
 from qpat_gpu.inputs.drawing import Drawing
 from qpat_gpu.inputs.losses import checked_losses
 from qpat_gpu.inputs.overlaps import flattened, is_stack_of_masks
@@ -122,6 +123,7 @@ class Measurement:
         wavelength, if it is not plain water.
     image_losses: what the scanner has lost, as `ImageLosses`; `form_image` states it.
     time: of this frame, in seconds.
+    calibration: of the scanner: what `calibrate` returned, or its file.
     A length or a coefficient may be text with a unit of its own, such as "10/cm".
     """
 
@@ -159,6 +161,7 @@ class Measurement:
     label_overlaps: Any = None
     underlay: Any = None
     time: Any = None
+    calibration: Any = None
     _provenance: Provenance = Provenance()
 
     def __post_init__(self) -> None:
@@ -173,6 +176,7 @@ class Measurement:
         )
         optics = checked_optics(self.boundary, self.refractive_index, self.collimated, self.transverse_decay, len(grid))
         self._set(**{name: getattr(optics, name) for name in KEYS if hasattr(optics, name)})
+        self._check_calibration()
         self._check_descriptions()
         self._paint_drawings()
         if validation.text_of(self.mask) is not None:
@@ -226,7 +230,7 @@ class Measurement:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Every key that has a value, as a measurement file holds it."""
-        return {name: np.asarray(getattr(self, name)) for name in KEYS if getattr(self, name) is not None}
+        return stored_keys(self, KEYS)
 
     def __repr__(self) -> str:
         wavelengths, lights = self.images.shape[:2]
@@ -257,6 +261,14 @@ class Measurement:
         if self.has_wavelength_axis and len(pressure) != count:
             raise InputError(f"pressure has shape {pressure.shape}, but only one wavelength is given.")
         validation.grid_shape(f"pressure of shape {pressure.shape}", self.grid)
+
+    def _check_calibration(self) -> None:
+        self._set(calibration=(calibration := checked_calibration(self.calibration)))
+        if calibration is None:
+            return
+        calibration.refuse_other_scan(self.wavelengths, len(self.grid), self.pulse_energy is not None)
+        if calibration.beam_height and self.beam_height is None and not self.transverse_decay:
+            self._set(beam_height=calibration.beam_height / validation.CENTIMETRES[self.length_unit])
 
     def _check_descriptions(self) -> None:
         ndim = len(self.grid)

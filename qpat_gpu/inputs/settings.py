@@ -10,6 +10,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.references import checked_references
 from qpat_gpu.solvers.linear import SOLVERS
 
 METHODS = ("auto", "sqh", "fixed-point")
@@ -27,6 +28,8 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         return validation.truth(name, value)
     if kind == "map":
         return validation.positive(name, value, zero_allowed=True)
+    if kind == "saturations":
+        return checked_references(value)
     if kind == "names":
         return tuple(str(item) for item in np.atleast_1d(value))
     if kind == "bounds":
@@ -95,6 +98,9 @@ class Settings:
     search: str = _setting("sqh", ("fused", "tensor"), "fused", "the tuned search, or the paper's")
     fading: str | None = _setting(
         "auto", ("kept", "lost"), None, "whether the image keeps its fading with depth; delay and sum loses it"
+    )
+    reference_saturation: dict[str, float] | None = _setting(
+        "auto", "saturations", None, "a region and its known saturation, which fixes the light's colour"
     )
 
     def __post_init__(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,15 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.calibrated_scanner import (
+    delay_warnings,
+    differing_keys,
+    refuse_other_count,
+    refuse_other_detectors,
+    supplied_keys,
+)
+from qpat_gpu.inputs.calibration import ONLY_COLOUR
+from qpat_gpu.inputs.calibration_text import checked_calibration, stored_keys
 from qpat_gpu.inputs.impulse_response import one_pulse
 from qpat_gpu.inputs.measurement import LENGTH_POWERS, SPECIMENS, checked_water_path
 from qpat_gpu.scanner.arrays import facing_axis, fills_a_plane, lies_on_a_curve
@@ -46,6 +55,7 @@ class Signals:
     acoustic_model: "slice" if the sources are thin across a 2D image, "long" if they run on. Found if absent.
     spacing, grid, origin: the image's nodes. What is absent is chosen to hold the sample, or `field_of_view`, which
         has a low and a high end per axis.
+    calibration: what `calibrate` returned, or its file. It supplies what is not stated of the scanner.
 
     The other keys are handed to the `Measurement`. Without a mask, the tissue's outline is looked for.
     """
@@ -99,6 +109,7 @@ class Signals:
     water_absorption: Any = None
     underlay: Any = None
     time: Any = None
+    calibration: Any = None
     _warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -107,12 +118,14 @@ class Signals:
             self._set(**{name: validation.in_unit(name, getattr(self, name), self.length_unit, power)})
         self._set(time=None if self.time is None else validation.finite_number("time", self.time))
         self._check_signals()
+        self._take_from_calibration()
         self._check_detectors()
         self._check_timing()
         self._check_grid()
         self._check_response()
         self._check_elements()
         self._check_width_against_pitch()
+        self._check_against_calibration()
 
     @property
     def metres(self) -> float:
@@ -128,7 +141,7 @@ class Signals:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Every key that has a value, as a file holds it."""
-        return {name: np.asarray(getattr(self, name)) for name in SIGNAL_KEYS if getattr(self, name) is not None}
+        return stored_keys(self, SIGNAL_KEYS)
 
     def __repr__(self) -> str:
         wavelengths, lights, detectors, samples = self.signals.shape
@@ -156,6 +169,25 @@ class Signals:
         self._set(signals=shaped)
         if self.pulse_energy is not None:
             self._set(pulse_energy=validation.one_or_each("pulse_energy", self.pulse_energy, count, "wavelength"))
+
+    def _take_from_calibration(self) -> None:
+        self._set(calibration=(calibration := checked_calibration(self.calibration)))
+        if calibration is None:
+            return
+        calibration.refuse_other_scan(self.wavelengths, None, self.pulse_energy is not None)
+        refuse_other_count(calibration, self.signals.shape[2])
+        stated = {name for name in SIGNAL_KEYS if getattr(self, name) is not None}
+        self._set(**supplied_keys(calibration, stated, self.length_unit))
+
+    def _check_against_calibration(self) -> None:
+        if self.calibration is None:
+            return
+        refuse_other_detectors(self.calibration, self)
+        warnings = delay_warnings(self.calibration, self)
+        if self.calibration.gain is not None and (names := differing_keys(self.calibration, self)):
+            self._set(calibration=replace(self.calibration, gain=None, gain_sd=None))
+            warnings.append(f"The calibration's scanner has another {' and '.join(names)}. {ONLY_COLOUR}")
+        self._set(_warnings=tuple(dict.fromkeys([*self._warnings, *warnings])))
 
     def _check_detectors(self) -> None:
         count, positions = self.signals.shape[2], self.detectors

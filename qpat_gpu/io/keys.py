@@ -165,6 +165,8 @@ def _fits(key: str, variable: Variable) -> bool:
         return variable.dtype.kind in "iuf" and np.prod(variable.shape) == 1
     if key == "specimen":
         return variable.dtype.kind in "SU" and validation.word(variable.read()) in SPECIMENS
+    if key == "calibration":
+        return variable.dtype.kind in "SU" and "qpat_kind" in str(variable.read())
     if key == "time":
         return variable.dtype.kind in "iuf" and max(variable.shape, default=1) == np.prod(variable.shape)
     if key == "labels":
@@ -217,7 +219,7 @@ def stated_keys(
     ):
         values["label_names"] = str(values["label_names"].astype(str).item()).split("\n")
     notes = ["The given labels take the place of the file's own regions."] * own_labels
-    absent = [key for key in wanted if key not in values and len(key) > 6 and key != "origin"]
+    absent = [key for key in wanted if key not in values and len(key) > 6 and key not in ("origin", "calibration")]
     for name in sorted(source.variables.keys() - used):
         close = difflib.get_close_matches(name.rpartition("/")[2].lower(), absent, 1, 0.85)
         notes += [f"The variable {name!r} is not read. Did you mean {key!r}?" for key in close]

@@ -11,10 +11,12 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.calibration_text import checked_calibration
 from qpat_gpu.inputs.measurement import BACKGROUNDS, KEYS, Measurement, Provenance
 from qpat_gpu.inputs.settings import refuse_unknown
 from qpat_gpu.inputs.signals import SIGNAL_KEYS, Signals
 from qpat_gpu.io.channel_order import read_channel_order
+from qpat_gpu.io.coefficients import CoefficientTable, read_coefficients
 from qpat_gpu.io.energies import choose_energies, read_energy_table
 from qpat_gpu.io.file_names import by_named_wavelengths
 from qpat_gpu.io.formats.text import column_titles, is_text, named_positions
@@ -24,7 +26,9 @@ from qpat_gpu.io.selection import Reading, Selection
 from qpat_gpu.io.signal_files import Positions
 
 INPUT_KEYS = tuple(dict.fromkeys(KEYS[1:] + SIGNAL_KEYS[1:]))
-FILE_KEYS = (*MAPS, "detectors", "detector_response", "impulse_response", "channel_order", "underlay", "pulse_energy")
+TABULATED = ("background_absorption", "background_scattering")
+_OF_SIGNALS = ("detectors", "detector_response", "impulse_response", "channel_order")
+FILE_KEYS = (*MAPS, *_OF_SIGNALS, *TABULATED, "underlay", "pulse_energy", "calibration")
 _TABLE_READERS = {"pulse_energy": read_energy_table, "channel_order": read_channel_order}
 _log = logging.getLogger("qpat_gpu")
 
@@ -137,6 +141,8 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], wa
 
 def _from_file(key: str, path: Path, variable: str | None, decimal: str | None) -> Any:
     """The value of a key that names a file."""
+    if key in TABULATED:
+        return read_coefficients(key, path, decimal)
     if key in _TABLE_READERS and path.is_file() and is_text(path):
         return _TABLE_READERS[key](path, decimal)
     stored = read_map(key, path, variable, decimal)
@@ -166,7 +172,9 @@ def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want:
     if not paths:
         raise InputError("Name at least one file.")
     given = {key: value for key, value in given.items() if value is not None}
-    for key in given.keys() & FILE_KEYS:
+    if "calibration" in given:
+        given["calibration"] = checked_calibration(given["calibration"])
+    for key in (given.keys() & FILE_KEYS) - {"calibration"}:
         if (reference := file_reference(given[key])) and reference[0].suffix.lower() != ".toml":
             given[key] = _from_file(key, *reference, selection.decimal)
         elif np.ndim(given[key]) > 1:
@@ -179,6 +187,11 @@ def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want:
     if "time" in given and reading.values.get("time") is None:
         raise InputError(f"time must have one number for each stored frame; it has {given['time'].size}.")
     choose_energies(reading, selection, "pulse_energy" in given)
+    if "calibration" in reading.values:
+        reading.values["calibration"] = checked_calibration(reading.values["calibration"])
+    for key in (key for key in TABULATED if isinstance(given.get(key), CoefficientTable)):
+        reading.values[key] = given[key].at(reading.values.get("wavelengths"), reading.values["length_unit"])
+        reading.notes += given[key].notes
     if reading.position is not None:
         reading.position = float(
             f"{100 * reading.position / validation.CENTIMETRES[reading.values['length_unit']]:.7g}"

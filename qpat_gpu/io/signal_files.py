@@ -9,6 +9,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.calibration import Calibration
 from qpat_gpu.inputs.signals import ELEMENT_SIZES, SIGNAL_KEYS
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import AXIS_NAMES, checked_axes, in_standard_order
@@ -30,12 +31,20 @@ class Positions:
     unit: str
 
 
+def _has_calibrated_shape(source: Source, calibration: Calibration | None) -> bool:
+    """Whether the file's one array has as many detectors and samples as the calibration's signals had."""
+    if calibration is None or not calibration.scanner or len(arrays := keys.loose_images(source)) != 1:
+        return False
+    return {len(calibration.scanner["detectors"]), calibration.samples} <= set(arrays[0].shape)
+
+
 def choose_signals(
     source: Source, name: str | None, given: dict[str, Any], want: str | None
 ) -> tuple[Variable | None, list[str]]:
     """The variable to read as signals, or None to read an image; and notes."""
     own = source.variables[source.signals] if source.signals else keys.find_key(source, "signals")
     asked = want == "signals" or "detectors" in given or "sampling_rate" in given
+    asked = asked or (want is None and _has_calibrated_shape(source, given.get("calibration")))
     if name is not None:
         chosen = keys.named(source, name)
         own = chosen if asked or (own is not None and chosen.name == own.name) else None
@@ -148,9 +157,10 @@ def read_signals(source: Source, signals: Variable, selection: Selection, given:
         reading.notes.append(
             f"{reading.layout}. If that is wrong, give --axes, with d for detectors and t for samples."
         )
+    known = calibration.scanner if (calibration := given.get("calibration")) else {}
     words = validation.text_of(values.get("detectors"))
-    if values.get("detectors") is None:
+    if values.get("detectors") is None and "detectors" not in known:
         reading.missing["--detectors FILE|SCANNER|SHAPE"] = "The detectors' positions are not in the file"
-    if values.get("sampling_rate") is None and not (words and "sampling_rate" in (named_scanner(words) or {})):
+    if values.get("sampling_rate") is None and "sampling_rate" not in known | (words and named_scanner(words) or {}):
         reading.missing["--sampling-rate HZ"] = "The sampling rate is not in the file"
     return reading

@@ -11,10 +11,8 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Source
+from qpat_gpu.version import FORMAT_VERSION
 
-# Each version added keys; 2 to 4 changed the checkpoint, and 2 the TIFF. run/released_checkpoints.py migrates those
-# checkpoints, and all else that an earlier version wrote is read as it is.
-FORMAT_VERSION = 5
 PROVENANCE = "qpat_provenance"
 KIND = "qpat_kind"
 

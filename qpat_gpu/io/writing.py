@@ -11,6 +11,8 @@ from typing import IO, Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.calibration import Calibration
+from qpat_gpu.inputs.calibration_text import text_of_calibration
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.atomic import atomically, refuse_overwriting
@@ -67,3 +69,12 @@ def save_measurement(measurement: Measurement | Signals, path: str | PathLike[st
         told = measurement._provenance
         arrays[PROVENANCE] = json.dumps({"notes": told.notes, "warnings": told.warnings})
     write_arrays(Path(path), stamped("measurement", arrays))
+
+
+def save_calibration(calibration: Calibration, path: str | PathLike[str]) -> None:
+    """Write the TOML file that `load_calibration` and `--calibration` read."""
+    if Path(path).suffix.lower() != ".toml":
+        raise InputError(f"A calibration is a TOML file: end the name {Path(path).name!r} in .toml.")
+    refuse_overwriting([Path(path)], calibration._files)
+    with atomically(Path(path)) as file:
+        file.write(text_of_calibration(calibration).encode(errors="replace"))

@@ -121,7 +121,8 @@ def _recorded(
     """(states, wavelengths, detectors, samples), before the noise."""
     layers = np.concatenate([one.imaged[:, None] if one.layers is None else one.layers for one in pressures])
     heard = listen(Emission(layers, grid.axes, pressures[0].profiles), scanner.probe, scanner.coupling_speed, speeds)
-    heard *= rng.normal(1, GAIN_SD, (heard.shape[1], 1))
+    gains = rng.normal(1, GAIN_SD, heard.shape[1]) if scanner.channel_gains is None else scanner.channel_gains
+    heard *= np.reshape(gains, (-1, 1))
     return heard.reshape(len(pressures), -1, *heard.shape[1:])
 
 
@@ -149,12 +150,12 @@ def scan_body(
         pressures = [_under_diffusion(state, scanner, cut, grid, request) for state in states]
     else:
         pressures = _under_photons(states, scanner, cut, grid, request, photons_rng)
-    through_water = np.exp(-scanner.water_path * absorption_of("water", np.array(body.wavelengths)))
+    arriving = scanner.tint * np.exp(-scanner.water_path * absorption_of("water", np.array(body.wavelengths)))
     wavelengths: Any = slice(None) if len(body.wavelengths) > 1 else 0
 
     scans = []
     for state, pressure in zip(states, pressures):
-        clean = (grid.cell_means(pressure.imaged).T * through_water).T[:, None][wavelengths]
+        clean = (grid.cell_means(pressure.imaged).T * arriving).T[:, None][wavelengths]
         image, truth = request.noisy(clean, IMAGE_NOISE, rng), _truth(state, cut, grid)
         image = hazy(image, grid.ndim, rng) if request.flawed else image
         scans.append(Simulation(Measurement(image, mask=truth["mask"], **stated), truth))
@@ -162,7 +163,7 @@ def scan_body(
         return scans
 
     speeds = _flat(body.speed(cut), grid)
-    heard = _recorded(pressures, scanner, speeds, grid, rng) * through_water[:, None, None]
+    heard = _recorded(pressures, scanner, speeds, grid, rng) * arriving[:, None, None]
     heard += scanner.noise * abs(heard[0]).max() * rng.standard_normal(heard.shape)
     heard = (worn(heard, rng) if request.flawed else heard.astype(np.float32))[:, :, None][:, wavelengths]
     in_tissue = 1 / np.mean(1 / speeds[speeds > 0].astype(float)) if is_slice else scanner.coupling_speed

@@ -23,6 +23,8 @@ class Instrument(NamedTuple):
     noise: float  # as a share of the signals' peak
     stated: dict[str, Any]  # keys of `Signals`
     water_path: float = 0.0  # that the light crosses after its energy is measured
+    tint: np.ndarray | float = 1.0  # the light at each wavelength, over what is logged
+    channel_gains: np.ndarray | None = None  # if they stay from scan to scan
 
 
 def broadband(frequencies: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qpat_gpu.io.atomic import atomically
-from qpat_gpu.io.stored import FORMAT_VERSION
+from qpat_gpu.version import FORMAT_VERSION
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 

@@ -27,6 +27,12 @@ def _images(result: Values, is_one_of_many: bool) -> Iterator[str]:
             else f"a speed of sound of {result.speed_of_sound:.0f} m/s"
         )
         yield f"They were formed by a non-negative least-squares fit of the scanner's model to the signals, at {speed}."
+    if "calibrated_level" in result.choices:
+        yield "The scanner's gain, and its light's spectrum and pattern, were calibrated on a uniform phantom."
+    elif "calibrated_colour" in result.choices:
+        yield "The light's spectrum was taken from a calibration."
+    if "reference_labels" in result.choices:
+        yield "The light's spectrum was fitted so that a reference region had its known oxygen saturation at baseline."
     if "water_transmission" in result.choices:
         yield "The absorption of the water on the light's way was corrected for."
 

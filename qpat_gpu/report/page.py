@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.blood.substances import Unmixing
+from qpat_gpu.inputs.calibration import Calibration
 from qpat_gpu.inputs.settings import Settings
 from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.atomic import refuse_overwriting
+from qpat_gpu.report.calibration_page import save_calibration_page
 from qpat_gpu.report.html import folded, items, write_page
 from qpat_gpu.report.methods import methods_paragraph, works_to_cite
 from qpat_gpu.result.colours import region_colour
@@ -137,9 +139,13 @@ def _method(result: Result) -> str:
     return f'<div class="columns"><div id="convergence"></div><div>{"</div><div>".join(tables)}</div></div>'
 
 
-def save_report(result: Result, path: str | PathLike[str], title: str = "Reconstruction") -> None:
-    """Write the table, warnings and maps as one page, in which spectra can be read and regions drawn."""
+def save_report(result: Result | Calibration, path: str | PathLike[str], title: str = "Reconstruction") -> None:
+    """Write the table, warnings and maps as one page, in which spectra can be read and regions drawn. For what
+    `calibrate` returned, write its phantoms' fit."""
     refuse_overwriting([Path(path)], result._files)
+    if isinstance(result, Calibration):
+        save_calibration_page(result, Path(path), "Calibration" if title == "Reconstruction" else title)
+        return
     data = _data(result)
     summary = (
         f"{' × '.join(map(str, result.mask.shape))} nodes, {_words(result.spacing)} {result.length_unit} apart. "

@@ -10,7 +10,7 @@ import numpy as np
 from qpat_gpu.backend import Array, to_host
 from qpat_gpu.blood.specimens import specimen_named
 from qpat_gpu.blood.substances import Unmixing
-from qpat_gpu.blood.water import water_optical_depth
+from qpat_gpu.blood.water import calibrated_colour, stated_water_depth
 from qpat_gpu.result.blood_maps import BloodMaps, blood_maps
 from qpat_gpu.result.record import CARRIED, Result
 from qpat_gpu.result.shares import variance_shares
@@ -56,8 +56,10 @@ def _choices(problem: Problem, estimate: Estimate, saturation_shares: dict[str, 
         choices["uncertainty_shares"] = {"absorption": variance_shares(variances, problem.model.tissue)}
         if saturation_shares:
             choices["uncertainty_shares"]["oxygen_saturation"] = saturation_shares
-    if problem.measurement.water_path:
-        choices["water_transmission"] = np.exp(-water_optical_depth(problem.measurement)).tolist()
+    if (measurement := problem.measurement).water_path:
+        choices["water_transmission"] = np.exp(-stated_water_depth(measurement)).tolist()
+    if measurement.calibration is not None:
+        choices["calibrated_colour"] = calibrated_colour(measurement).tolist()
     return choices | {
         "relative_noise": [channel.noise_on_host[0] for channel in problem.channels],
         "additive_noise": [channel.noise_on_host[1] for channel in problem.channels],
@@ -71,7 +73,8 @@ def _has_colour(problem: Problem) -> bool:
     measurement = problem.measurement
     losses, wavelengths = measurement.image_losses, len(measurement.images)
     shows_only_edges = losses is not None and not losses.hears_bulk
-    is_unknown = measurement.pulse_energy is None and not specimen_named(measurement.specimen).living
+    is_told = measurement.pulse_energy is not None or measurement.calibration or problem.settings.reference_saturation
+    is_unknown = not (is_told or specimen_named(measurement.specimen).living)
     return not (shows_only_edges and is_unknown and 1 < wavelengths < 4)
 
 

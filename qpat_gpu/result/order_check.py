@@ -13,7 +13,7 @@ import numpy as np
 from qpat_gpu.blood.colour import ColourModel
 from qpat_gpu.blood.specimens import specimen_named
 from qpat_gpu.blood.spectra import haemoglobin_spectra
-from qpat_gpu.blood.water import water_optical_depth
+from qpat_gpu.blood.water import transmission
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.validation import CENTIMETRES
 
@@ -52,7 +52,7 @@ def order_warnings(measurement: Measurement) -> Iterator[str]:
         return
     if not np.isfinite(haemoglobin_spectra(wavelengths)).all() or not len(spectra := _bright_spectra(measurement)):
         return
-    model, before_water = _model(tuple(wavelengths), measurement.specimen), np.exp(water_optical_depth(measurement))
+    model, before_water = _model(tuple(wavelengths), measurement.specimen), 1 / transmission(measurement)
 
     def misfit(per_energy: np.ndarray) -> float:
         return float(np.median(model.fit(per_energy * before_water, echo=USUAL_ECHO).misfit))

@@ -163,6 +163,12 @@ def is_mostly_blood(result: Values, inside: np.ndarray) -> bool | None:
     return None if result.is_blood is None else bool(result.is_blood[inside].mean() >= 1 / 2)
 
 
+def _is_given(result: Values, label: int, inside: np.ndarray) -> bool:
+    """Whether this is the very region whose saturation was stated."""
+    is_reference = result.choices["saturation_is_given"] and label in result.choices["reference_labels"]
+    return bool(is_reference and np.array_equal(inside, regions_of(result).get(label, False)))
+
+
 def region_table(result: Values, regions: dict[int, np.ndarray], names: Any) -> Table:
     raw, table = raw_saturation(result), Table()
     for label, inside in regions.items():
@@ -170,6 +176,8 @@ def region_table(result: Values, regions: dict[int, np.ndarray], names: Any) -> 
             named = {"label": label, "name": region_name(names, label)}
             rows = _rows(result, _Region(in_tissue), raw)
             last = {"length_unit": result.length_unit, "is_blood": is_mostly_blood(result, in_tissue)}
+            if "reference_labels" in result.choices:
+                last["saturation_is_given"] = _is_given(result, label, inside)
             table.extend(named | row | last for row in rows)
     return table
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.atomic import atomically
-from qpat_gpu.io.stored import FORMAT_VERSION
+from qpat_gpu.version import FORMAT_VERSION
 
 OPTICS = ("absorption", "reduced_scattering", "visibility")
 MOSTLY_NEIGHBOURS = 0.4  # the share of foreign signal from which a region is marked
@@ -89,7 +89,8 @@ def _is_dim(row: dict[str, Any]) -> bool:
 
 
 def _marked_name(row: dict[str, Any]) -> str:
-    return str(row["name"]) + f" {DIM_MARK}" * _is_dim(row) + " (not blood)" * (row.get("is_blood") is False)
+    remarks = " (not blood)" * (row.get("is_blood") is False) + " (sO₂ given)" * bool(row.get("saturation_is_given"))
+    return str(row["name"]) + f" {DIM_MARK}" * _is_dim(row) + remarks
 
 
 def aligned(lines: list[list[str]]) -> str:
@@ -159,3 +160,21 @@ class SpectraTable(Table):
             found, plain = (_with_interval(row, f"{kind}oxygen_saturation", ".1f", 100) for kind in ("", "raw_"))
             lines.append([row["name"], found, plain, "" if row["is_blood"] else "not blood"])
         return [lines]
+
+
+class DriftTable(Table):
+    """One dictionary per quantity of a scanner."""
+
+    def layouts(self) -> list[list[list[str]]]:
+        lines = [["", "Change", "Repeats within", "", ""]]
+        for row in self:
+            unit = row["unit"] if row["unit"] in ("%", "") else f" {row['unit']}"
+            change = f"{row['change']:+.1f}{unit}" if unit else f"{row['change']:.0f}"
+            within = f"{row['repeatability']:.1f}{unit}" if unit else ""
+            lines.append([row["quantity"], change, within, "changed" * row["has_changed"], row["remark"]])
+        return [lines]
+
+    def caption(self) -> str:
+        changed = ", ".join(row["quantity"] for row in self if row["has_changed"])
+        verdict = f"Changed: {changed}." if changed else "Nothing has changed by more than in a repeated scan."
+        return f"{verdict} This holds for one phantom: two differ by their stated values' errors too."

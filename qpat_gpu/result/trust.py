@@ -9,6 +9,7 @@ import numpy as np
 from qpat_gpu.blood.specimens import specimen_named
 from qpat_gpu.inputs.measurement import BACKGROUNDS
 from qpat_gpu.inputs.validation import CENTIMETRES
+from qpat_gpu.result.calibration_notes import calibration_notes, calibration_warnings
 from qpat_gpu.result.image_checks import image_warnings
 from qpat_gpu.result.order_check import order_warnings
 from qpat_gpu.result.record import Result
@@ -272,6 +273,7 @@ def _doubtful_fading(result: Result) -> Iterator[str]:
 
 def find_notes(result: Result, problem: Problem) -> list[str]:
     notes = [] if "lost_fading" in result.choices else [*_level_notes(result), *_assumptions(result, problem)]
+    notes += calibration_notes(result, problem.measurement)
     if (unit := result.length_unit) != "cm":
         per = "metre" if unit == "m" else unit
         notes.insert(
@@ -283,11 +285,18 @@ def find_notes(result: Result, problem: Problem) -> list[str]:
 def find_warnings(result: Result, problem: Problem) -> list[str]:
     """The gravest first."""
     if "lost_fading" in result.choices:
-        return [_lost_fading(result), *image_warnings(problem.measurement, True), *_not_blood(result), *_labels(result)]
+        return [
+            _lost_fading(result),
+            *image_warnings(problem.measurement, True),
+            *calibration_warnings(result, problem.measurement),
+            *_not_blood(result),
+            *_labels(result),
+        ]
     return [
         *_unconverged(result),
         *_doubtful_fading(result),
         *image_warnings(problem.measurement, False),
+        *calibration_warnings(result, problem.measurement),
         *(() if problem.dyes.size else order_warnings(problem.measurement)),
         *_not_blood(result),
         *_level(result, problem),

@@ -35,6 +35,8 @@ def fingerprint(measurement: Measurement | Signals, method: str, settings: Setti
 
 
 def _ignored_keys(settings: Settings) -> tuple[str, ...]:
+    if settings.reference_saturation:
+        return _COSMETIC
     return (*_COSMETIC, "label_names") if settings.shape == "labels" else (*_COSMETIC, "label_names", "labels")
 
 

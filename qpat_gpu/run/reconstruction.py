@@ -82,6 +82,8 @@ def reconstruct_frame(
     unmixing, identity = _unmixing(scan, settings), fingerprint(scan, method, settings)
     if settings.shape == "labels" and scan.labels is None:
         raise InputError("--shape labels needs the regions: give --labels FILE.")
+    if settings.reference_saturation and scan.labels is None:
+        raise InputError("--reference-saturation needs its region: give --labels FILE.")
     report, quality = watcher or (lambda *_: None), OK
     with backend.activated():
 

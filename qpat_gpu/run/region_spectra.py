@@ -14,6 +14,8 @@ from qpat_gpu.blood.substances import wavelength_warnings
 from qpat_gpu.blood.unmixing import saturation, unmix
 from qpat_gpu.errors import InputError, QpatWarning
 from qpat_gpu.inputs import validation
+from qpat_gpu.inputs.calibration import TILT_LENGTH, Calibration
+from qpat_gpu.inputs.calibration_text import checked_calibration
 from qpat_gpu.inputs.measurement import SPECIMENS, checked_water_path
 from qpat_gpu.result.table import SpectraTable, Table
 
@@ -60,6 +62,18 @@ def _checked_noise(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(noise[:, None] if noise.shape == shape[:1] else noise, shape)
 
 
+def _calibrated_colour(calibration: Calibration, wavelengths: np.ndarray) -> tuple[Any, float]:
+    """And its usual error."""
+    calibration.refuse_other_scan(wavelengths, None, energies_logged=False)
+    variance = calibration.colour_sd_at(wavelengths) ** 2 + (calibration.tilt_sd * wavelengths.std() / TILT_LENGTH) ** 2
+    return calibration.at(wavelengths, calibration.colour), float(np.sqrt(variance.mean()))
+
+
+def spectra_warnings(wavelengths: np.ndarray, calibration: Calibration | None) -> list[str]:
+    """Those that hold for all the regions."""
+    return wavelength_warnings(wavelengths) + ([] if calibration is None else calibration.warnings_at(wavelengths))
+
+
 def fit_spectra(
     spectra: Any,
     wavelengths: Any,
@@ -71,6 +85,7 @@ def fit_spectra(
     diameter: Any = None,
     noise: Any = None,
     prior: str = "even",
+    calibration: Any = None,
 ) -> Table:
     """The oxygen saturation of each region, with its 90% interval, from the shape of its spectrum.
 
@@ -83,6 +98,7 @@ def fit_spectra(
     diameter: of the vessels in cm, once or for each. Without it they may be anything up to 4 mm.
     noise: the level of noise and clutter in the spectra's unit: once, for each region, or for each value.
     prior: "even" assumes nothing of the saturation. "arterial" and "venous" draw it toward 97% and 65%.
+    calibration: of the scanner. Its colour is divided out, and takes the place of the water's loss.
 
     Each row has `oxygen_saturation` with `_low` and `_high`; `raw_oxygen_saturation`, by plain unmixing after the
     water's loss; `echo_share`; and `is_blood`. If that is false, `warning` says why, and the interval is 0 to 1.
@@ -94,15 +110,20 @@ def fit_spectra(
         raise InputError(f"skin must be positive, with one row or one for each of the {len(spectra)} regions.")
     kind = specimen_named(None if specimen is None else validation.choice("specimen", specimen, SPECIMENS))
     path = checked_water_path(validation.in_unit("water_path", water_path or 0, "cm", 1), "cm")
+    calibration, colour, energy_sd = checked_calibration(calibration), 1.0, 0.0
+    if calibration is not None:
+        colour, energy_sd = _calibrated_colour(calibration, wavelengths)
+        path = calibration.further_water(path or None)
     water_depth = path * absorption_of("water", wavelengths)
+    per_light = np.exp(water_depth) / colour
     depths, diameters = _lengths("depth", depth, len(spectra)), _lengths("diameter", diameter, len(spectra))
     if diameter is not None and max(diameters) > WIDEST_VESSEL:
         raise InputError(f"diameter is {max(diameters):.3g} cm, too wide for light to cross. Give its unit, as in 3mm.")
     noises, prior = _checked_noise(noise, spectra.shape), validation.choice("prior", prior, PRIORS)
 
     table, models = SpectraTable(), dict[Any, ColourModel]()
-    for number, spectrum in enumerate(spectra * np.exp(water_depth)):
-        own_skin = None if skins is None else skins[number % len(skins)] * np.exp(water_depth)
+    for number, spectrum in enumerate(spectra * per_light):
+        own_skin = None if skins is None else skins[number % len(skins)] * per_light
         used = np.isfinite(spectrum) & (own_skin is None or np.isfinite(own_skin))
         row: dict[str, Any] = {"label": number + 1, "name": f"region {number + 1}", "oxygen_saturation": None}
         row |= {"oxygen_saturation_low": 0.0, "oxygen_saturation_high": 1.0, "raw_oxygen_saturation": None}
@@ -126,6 +147,7 @@ def fit_spectra(
                     water_depth[used],
                     depths[number],
                     own_skin,
+                    energy_sd,
                     diameter=diameters[number],
                     prior=prior,
                 )
@@ -141,6 +163,6 @@ def fit_spectra(
             row |= {"is_blood": True, "warning": ""}
 
     messages = [f"Region {row['label']}: {row['warning']}" for row in table if row["warning"]]
-    for message in messages + wavelength_warnings(wavelengths):
+    for message in messages + spectra_warnings(wavelengths, calibration):
         warnings.warn(message, QpatWarning, stacklevel=2)
     return table

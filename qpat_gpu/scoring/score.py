@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -17,6 +18,7 @@ from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.settings import METHODS, SETTING_NAMES, refuse_unknown
 from qpat_gpu.inputs.signals import Signals
+from qpat_gpu.run.calibrating import calibrate
 from qpat_gpu.run.reconstruction import reconstruct, reconstruct_series
 from qpat_gpu.scoring.cache import KnownScan, cache_folder, cached_draw
 from qpat_gpu.scoring.comparisons import (
@@ -43,14 +45,20 @@ def _as_function(method: str | Method, on: dict[str, Any], settings: dict[str, A
 
 
 def run_trial(method: Method, states: Sequence[KnownScan], on: dict[str, Any]) -> Trial:
-    """The method and the plain one get the same image. The plain one is read first, in case the method changes it."""
+    """The method and the plain one get the same image. The plain one is read first, in case the method changes it.
+
+    If the last scan is of a phantom, the method's image carries its calibration. The plain one goes by the log.
+    """
     trial, backend = Trial([], [], isinstance(states[0].scan, Signals)), get_backend(on["backend"], on["device"])
     with warnings.catch_warnings(action="ignore", category=QpatWarning):
+        if "colour" in states[-1].truth:
+            calibration = calibrate(states[-1].scan, **on)
+            states = [state._replace(scan=replace(state.scan, calibration=calibration)) for state in states[:-1]]
         for scan, truth in states:
             if isinstance(scan, Signals):
                 with backend.activated():
                     image = form_frame(scan, "model", backend)[0]
-                trial.plain.append(plain_target_comparisons(image, truth))
+                trial.plain.append(plain_target_comparisons(replace(image, calibration=None), truth))
                 trial.method.append(target_comparisons(method(image), image, truth))
             else:
                 trial.plain.append(pixel_comparisons(reconstruct(scan, "fixed-point", **on), scan, truth))

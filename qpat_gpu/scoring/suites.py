@@ -16,6 +16,7 @@ from qpat_gpu.phantoms.body_scans import Subject, scan_body
 from qpat_gpu.phantoms.catalogue import SUBJECTS, draw_subject
 from qpat_gpu.phantoms.courses import dye_bolus, oxygen_ramp
 from qpat_gpu.phantoms.flaws import FLAWS, flawed_scan
+from qpat_gpu.phantoms.lab import LABS, draw_lab
 from qpat_gpu.phantoms.paper import PUBLISHED_ERRORS
 from qpat_gpu.phantoms.random_media import KINDS
 from qpat_gpu.phantoms.sampling import Request, Simulation
@@ -62,15 +63,25 @@ def _subject(kind: str, case: str, seed: int) -> tuple[Subject, np.random.Genera
     return draw_subject(kind, rng), rng
 
 
+def _as_a_scanners_file(scan: Simulation) -> Simulation:
+    """Its signals say nothing of the image's grid. The truth has its own."""
+    assert scan.signals is not None
+    place = {"origin": np.array(scan.signals.origin), "spacing": np.array(scan.signals.spacing)}
+    return replace(scan, truth=scan.truth | place, signals=replace(scan.signals, grid=None, origin=None, spacing=None))
+
+
+def _request(on: dict[str, Any]) -> Request:
+    return Request(signals=True, transport="monte-carlo", **on)
+
+
 def _signals_of(subject: Subject, later: list[Body], rng: np.random.Generator, on: dict[str, Any]) -> list[Simulation]:
-    """As a scanner's file, the signals say nothing of the image's grid. The truth has its own."""
-    scans = []
-    for scan in scan_body(subject, Request(signals=True, transport="monte-carlo", **on), rng, later):
-        assert scan.signals is not None
-        place = {"origin": np.array(scan.signals.origin), "spacing": np.array(scan.signals.spacing)}
-        signals = replace(scan.signals, grid=None, origin=None, spacing=None)
-        scans.append(replace(scan, truth=scan.truth | place, signals=signals))
-    return scans
+    return list(map(_as_a_scanners_file, scan_body(subject, _request(on), rng, later)))
+
+
+def _in_lab(case: str, seed: int, **on: Any) -> list[Simulation]:
+    """A subject, and then the phantom on which its scanner is calibrated."""
+    lab = draw_lab(case, _request(on), np.random.default_rng([seed, zlib.crc32(case.encode())]))
+    return list(map(_as_a_scanners_file, lab))
 
 
 def _scanned(kind: str, seed: int, **on: Any) -> list[Simulation]:
@@ -91,6 +102,9 @@ SUITES = {
     "paper": Suite({f"paper{n}-noise{noise}": partial(_paper_case, n, noise) for n, noise in PUBLISHED_ERRORS}, 1),
     "media": Suite({kind: partial(_medium, kind) for kind in (*KINDS, "layered", *FLAWS)}, 6),
     "scanners": Suite(
-        {kind: partial(_scanned, kind) for kind in SUBJECTS} | {case: partial(_followed, case) for case in COURSES}, 3
+        {kind: partial(_scanned, kind) for kind in SUBJECTS}
+        | {case: partial(_followed, case) for case in COURSES}
+        | {case: partial(_in_lab, case) for case in LABS},
+        3,
     ),
 }

@@ -81,6 +81,13 @@ class Choices(TypedDict, total=False):
     water: float
     fat: float
     toward_cope: float
+    # under a calibration, or with a region of known saturation
+    calibrated_level: bool
+    light_over_calibration: float
+    calibration_disagreement: float
+    reference_labels: list[int]
+    saturation_is_given: bool
+    light_colour: list[float]
     # images that have lost their fading
     lost_fading: str
     may_have_lost_fading: str

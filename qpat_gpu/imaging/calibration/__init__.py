@@ -1,6 +1,6 @@
 """Find what a recording does not state about its scanner.
 
-Each step is a function from a `ScannerFindings` and the `Listening` to a better `ScannerFindings`. ring.py lists the steps for
+Each step is a function from the `ScannerFindings` and the `Listening` to better findings. ring.py lists the steps for
 detectors that surround the sample, and probe.py those for detectors on one side. Throughout, the sharpness of a
 backprojection proposes a value, and the misfit of a coarse model-based image decides between models.
 """

@@ -10,6 +10,7 @@ import numpy as np
 from qpat_gpu.imaging.calibration.listening import Listening
 from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.imaging.fit import ImageFit, Sparsity
+from qpat_gpu.imaging.stated_scanner import calibrated_model
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import ElementHeight, ElementWidth, HighPass, Phase, Resonance, TabulatedResponse
 from qpat_gpu.scanner.product import Scanner
@@ -70,7 +71,8 @@ def misfits(
 def _rivals(found: ScannerFindings, listening: Listening) -> list[tuple[Scanner, float]]:
     """Each other model, and the share of the present one's misfit that it must get below."""
     signals, scanner, rivals = listening.signals, found.scanner, []
-    if listening.ndim == 2 and signals.acoustic_model is None and not signals.element_height:
+    model_is_stated = signals.acoustic_model or signals.element_height or calibrated_model(signals)
+    if listening.ndim == 2 and not model_is_stated:
         points = scanner.without(ElementHeight, *([] if signals.element_width else [ElementWidth]))
         rivals.append((points if scanner.get(ElementHeight) else replace(points, long=True), CLEARLY_BETTER))
     if found.turned is not None and is_turned(found.phase_left):

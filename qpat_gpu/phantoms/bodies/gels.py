@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpat_gpu.phantoms.bodies.body import Body, Part, random_body, tube
+from qpat_gpu.phantoms.bodies.limbs import CROP, HALF_SIDES, SKIN_AT
 from qpat_gpu.phantoms.bodies.tissue import Tissue, whole_blood
 from qpat_gpu.phantoms.shapes import Region, ellipsoid
 
@@ -43,3 +44,22 @@ def tubes(rng: np.random.Generator) -> Body:
         parts.append(Part(tube(rng, place, rng.uniform(0.07, 0.1), 0.02), whole_blood(saturation), f"tube {number}"))
     # An anticoagulant dilutes the blood.
     return replace(random_body(rng, parts, "phantom", (1.4, 1.4)), haemoglobin=rng.uniform(0.7, 1.0))
+
+
+def _reference_gel(rng: np.random.Generator) -> Tissue:
+    tint = {"melanin": rng.uniform(5e-4, 1.2e-3), "ink": rng.uniform(0.15, 0.3)}
+    return Tissue(rng.uniform(7, 11), rng.uniform(0.8, 1.4), rng.uniform(1480, 1530), **tint)
+
+
+def uniform_cylinder(rng: np.random.Generator) -> Body:
+    """For calibrating a ring."""
+    radius = rng.uniform(0.95, 1.2)
+    cylinder = Part(lambda points: ellipsoid((0, 0), (radius, radius))(points[:2]), _reference_gel(rng))
+    return random_body(rng, [cylinder], "phantom", (1.4, 1.4))
+
+
+def uniform_slab(rng: np.random.Generator) -> Body:
+    """For calibrating a probe."""
+    top = SKIN_AT + rng.uniform(-0.05, 0.05)
+    slab = Part(lambda points: points[1] > top, _reference_gel(rng))
+    return replace(random_body(rng, [slab], "phantom", HALF_SIDES), crop=CROP)

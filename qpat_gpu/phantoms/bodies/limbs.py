@@ -11,6 +11,7 @@ from qpat_gpu.phantoms.bodies.tissue import Tissue, living, whole_blood
 from qpat_gpu.phantoms.shapes import Points, Region, smooth_field
 
 SKIN_AT = -1.05  # the y of its top
+HALF_SIDES, CROP = (2.0, 1.3), (1.4, 1.3)
 EPIDERMIS_ENDS, DERMIS_ENDS = 0.0133, 0.14
 PALE_TO_BROWN, BROWN_TO_BLACK = (0.006, 0.09), (0.045, 0.16)  # the epidermis's share of melanosomes
 
@@ -62,7 +63,7 @@ def _limb(
         *(vessel if name_vessels else vessel._replace(name=None) for vessel in vessels),
         Part(layers.above(EPIDERMIS_ENDS), dermis._replace(melanin=np.exp(rng.uniform(*np.log(melanin))))),
     ]
-    return replace(random_body(rng, parts, "limb", (2.0, 1.3)), crop=(1.4, 1.3))
+    return replace(random_body(rng, parts, "limb", HALF_SIDES), crop=CROP)
 
 
 def forearm(rng: np.random.Generator, melanin: tuple[float, float] = PALE_TO_BROWN) -> Body:

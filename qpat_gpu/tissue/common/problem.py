@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.backend import Array, Backend
-from qpat_gpu.blood.water import water_optical_depth
+from qpat_gpu.blood.water import transmission
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.settings import Settings
@@ -179,7 +179,7 @@ def _channel(
         light, light_unit = light.reshape(lights, -1) / data_unit, data_unit * length
     else:
         light = np.broadcast_to(measurement.illumination, measurement.images.shape)[index].reshape(lights, -1)
-        light = light * np.exp(-water_optical_depth(measurement)[index])
+        light = light * transmission(measurement)[index]
         light_unit = float(light[:, geometry.surface].max()) / PEAK_LIGHT
         if optics.boundary == "robin":
             light_unit *= 4 / (1 - effective_reflection(optics.refractive_index))

@@ -11,7 +11,7 @@ CENTRES_PER_MODE = 3
 MOST_CANDIDATES = 4000
 
 
-def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
+def spread_out(points: np.ndarray, count: int) -> np.ndarray:
     """Each next point is the farthest from those already chosen."""
     points = points[:: 1 + len(points) // MOST_CANDIDATES]
     coordinates = points.T.copy()
@@ -33,7 +33,7 @@ def smooth_modes(points: np.ndarray, sds: dict[float, float], most: int, least_s
 
     The eigenvectors are found on a few centres, and extended to all points by Nyström's formula.
     """
-    centres = _spread_out(points, CENTRES_PER_MODE * most)
+    centres = spread_out(points, CENTRES_PER_MODE * most)
     values, vectors = np.linalg.eigh(_covariance(centres, centres, sds))
     kept = np.flatnonzero(values > max(least_sd**2 * len(centres), 1e-10 * values[-1]))[::-1][:most]
     # An eigenvector's sign is arbitrary, and a checkpoint must find the same modes again.

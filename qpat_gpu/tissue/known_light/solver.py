@@ -103,6 +103,7 @@ class KnownLightSolver(Solver):
     """`earlier` is the last state of the frame before."""
 
     state: KnownLightCheckpoint
+    unused_settings = ("reference_saturation",)
 
     def __init__(
         self,

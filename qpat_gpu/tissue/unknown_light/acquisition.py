@@ -26,6 +26,7 @@ BRIGHT_QUANTILE, DARKEST_QUANTILE, QUANTILE_SAMPLES = 0.95, 0.05, 2**14
 @dataclass(frozen=True)
 class Acquisition:
     cells: Cells
+    origin: np.ndarray  # of the first pixel, in the scanner's coordinates
     unit: float  # of `images` and `values`: the absorbed energy of bright tissue
     water: Water | None  # what the mean of the images shows there
 
@@ -193,6 +194,7 @@ def acquire(measurement: Measurement, settings: Settings, earlier: Acquisition |
     wavelengths = [REFERENCE_WAVELENGTH] if measurement.wavelengths is None else measurement.wavelengths
     return Acquisition(
         cells=cells,
+        origin=centimetres * np.array(measurement.origin or [0.0] * mask.ndim),
         unit=unit,
         water=water,
         images=images,

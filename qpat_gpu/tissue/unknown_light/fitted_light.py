@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.backend import Array, to_host
-from qpat_gpu.blood.water import energy_at_tissue
+from qpat_gpu.blood.water import energy_at_tissue, transmission
+from qpat_gpu.inputs.references import references_in
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.assessment import assess
 from qpat_gpu.tissue.common.edges import measure_jumps
@@ -36,7 +37,9 @@ class Evidence(NamedTuple):
     posterior: Posterior
     vessels: int
     blood_spectra: bool
+    light_excess: tuple[float, float] | None = None  # over a calibration's: as a factor, and in SDs
     unlogged_jitter: float = 0.0  # in a frame that takes this light from another
+    is_fitted_frame: bool = True
 
 
 class FittedLight:
@@ -74,6 +77,15 @@ class FittedLight:
     def rough_absorption(self) -> Array:
         return rough_maps(self.pixels).absorption
 
+    def _light_colour(self) -> list[float]:
+        """The light that arrives over the logged energy, at each wavelength, with a geometric mean of 1."""
+        scan, fitted = self.model.scan, self.scene.scan.wavelengths
+        log_light = self.scene.host_parameters.log_light.at(to_host(self.point.weights)).mean(axis=1)
+        order = np.argsort(fitted)
+        log_colour = np.interp(scan.wavelengths[:: scan.lights], fitted[order], log_light[order])
+        log_colour += np.log(transmission(self.problem.measurement))
+        return np.exp(log_colour - log_colour.mean()).tolist()
+
     def _choices(self) -> Choices:
         scan, problem, pixels = self.model.scan, self.problem, self.pixels
         beliefs, parameters, weights = self.model.beliefs, self.scene.host_parameters, to_host(self.point.weights)
@@ -90,9 +102,17 @@ class FittedLight:
             "scale": [channel.nominal_scale for channel in problem.channels],
             "light": "corrected" if problem.channels[0].light_known else "estimated",
         }
+        if references := references_in(problem.measurement, problem.settings.reference_saturation):
+            choices["reference_labels"] = list(references)
+            choices["saturation_is_given"] = self.evidence is None or self.evidence.is_fitted_frame
+            choices["light_colour"] = self._light_colour()
+        if beliefs.light is not None:
+            choices["calibrated_level"] = True
         if self.evidence is None:
             return choices
 
+        if self.evidence.light_excess is not None:
+            choices["light_over_calibration"], choices["calibration_disagreement"] = self.evidence.light_excess
         if self.evidence.unlogged_jitter:
             choices["unlogged_jitter"] = self.evidence.unlogged_jitter
         if not self.evidence.blood_spectra:

@@ -24,6 +24,7 @@ from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit
 
 MOST_MISFIT = 0.1  # of the absorbed energy. Under photon transport, a strong bolus leaves 0.03
+SAME_VALUES = 1e-6  # of bright tissue. A batch meets the frame that it has surveyed again
 FITS = Stop("the tissue settled under the light of its series", converged=True)
 DOES_NOT_FIT = Stop("no tissue explains this frame under the light of its series", converged=False)
 
@@ -92,7 +93,10 @@ class LaterFrameSolver(Solver):
         point, transport, misfit, has_settled = follow_tissue(scene, settled.anchor.moved(upload))
         self._fits = has_settled and misfit < MOST_MISFIT
         self._settled = settled
-        evidence = settled.evidence._replace(unlogged_jitter=_unlogged_jitter(settled.model, model.scan))
+        evidence = settled.evidence._replace(
+            unlogged_jitter=_unlogged_jitter(settled.model, model.scan),
+            is_fitted_frame=bool(np.allclose(model.scan.values, settled.model.scan.values, atol=SAME_VALUES)),
+        )
         self._light = FittedLight(problem, model, scene, point, transport, evidence, settled.point_spread)
         self.state = UnknownLightCheckpoint(history=with_step({}, objective=misfit, stage=STAGE, inner_iterations=0))
         self.advance()

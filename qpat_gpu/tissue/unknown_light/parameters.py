@@ -17,10 +17,9 @@ from qpat_gpu.blood.water import WATER_PATH_SD
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.smooth_modes import smooth_modes
 from qpat_gpu.tissue.unknown_light.acquisition import Acquisition
-from qpat_gpu.tissue.unknown_light.beliefs import Gaussian
+from qpat_gpu.tissue.unknown_light.beliefs import UNKNOWN_SCALE_SD, Beliefs, Gaussian
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 
-UNKNOWN_SCALE_SD = 30.0  # of a logarithm that may be anything
 # Tuned on simulated scans: more modes changed nothing but the time.
 SURFACE_MODES = {2: 18, 3: 28}  # of the light, by the number of axes; a face of the image has a third as many
 SMALLEST_MODE = 0.004
@@ -103,20 +102,24 @@ def _for_each_group(groups: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.einsum("gi,mp->gmip", groups, modes).reshape(-1, groups.shape[1], modes.shape[1])
 
 
-def _log_light(scan: Acquisition, surface: np.ndarray) -> Gaussian:
-    """Each light has a strength and a smooth shape that its wavelengths share. Each image has its own energy."""
+def _log_light(scan: Acquisition, beliefs: Beliefs, surface: np.ndarray) -> Gaussian:
+    """Each light has a strength and a smooth shape that its wavelengths share. Each image has its own energy. The
+    tint's weights come last."""
     shapes, coloured_shapes = _surface_modes(scan, surface)
+    mean = scan.log_light[:, surface]
+    if (expected := beliefs.light) is not None:
+        mean = np.log(expected.light / expected.light.max() + priors.stray_light) + np.zeros_like(mean)
+        shapes = shapes * min(expected.pattern_sd / priors.pattern_sd * priors.calibrated_shape_share, 1)
     even = np.ones((1, len(surface)))
     each_light = 1.0 * (np.unique(scan.light_numbers)[:, None] == scan.light_numbers)
     each_image = np.eye(len(scan.wavelengths))
 
     modes = [_for_each_group(each_light, UNKNOWN_SCALE_SD * even), _for_each_group(each_light, shapes)]
     if len(each_image) > len(each_light):
-        energy_sd = priors.pulse_energy_sd if scan.energies_stated else UNKNOWN_SCALE_SD
-        modes += [_for_each_group(each_image, energy_sd * even), _for_each_group(each_image, coloured_shapes)]
+        modes += [_for_each_group(np.diag(beliefs.energy_sd), even), _for_each_group(each_image, coloured_shapes)]
     if np.ptp(scan.water_depth):
         modes.append(_for_each_group(WATER_PATH_SD * scan.water_depth[None], even))
-    return Gaussian(scan.log_light[:, surface], np.concatenate(modes))
+    return Gaussian(mean, np.concatenate([*modes, _for_each_group(beliefs.log_tint.modes, even)]))
 
 
 def build_parameters(model: ScanModel, surface: np.ndarray) -> Parameters:
@@ -133,8 +136,10 @@ def build_parameters(model: ScanModel, surface: np.ndarray) -> Parameters:
     in_volume = priors.organ_scattering_sd * beliefs.specimen.may_live
     in_slice = priors.fading_sd_per_unexplained * scan.losses.slow_error**2
     fading_sd = in_volume if scan.cells.lattice.ndim == 3 else in_slice
+    # With a calibration, the level need not rest on the blood's being healthy.
+    haemoglobin_sd = priors.haemoglobin_sd if beliefs.light is None else priors.any_haemoglobin_sd
     distributions = {
-        "log_light": _log_light(scan, surface),
+        "log_light": _log_light(scan, beliefs, surface),
         "background": model.background,
         "log_gain": model.log_gain,
         "log_skin_share": shared_by_all_images(skin_share, priors.skin_log_share_sd),
@@ -144,7 +149,7 @@ def build_parameters(model: ScanModel, surface: np.ndarray) -> Parameters:
         "log_scattering": beliefs.log_scattering,
         "log_bulk": beliefs.log_bulk,
         "water_and_fat": beliefs.water_and_fat,
-        "log_haemoglobin": shared_by_all_images(0.0, priors.haemoglobin_sd),
+        "log_haemoglobin": shared_by_all_images(0.0, haemoglobin_sd),
         "toward_cope": shared_by_all_images(USUAL_TOWARD_COPE, TOWARD_COPE_SD),
     }
     parameters, start = {}, 0

@@ -10,6 +10,7 @@ from qpat_gpu.backend import Array, array_module
 from qpat_gpu.light.reflection import effective_reflection
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import Problem
+from qpat_gpu.tissue.unknown_light.calibrated_light import surface_areas
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.parameters import Parameter, Parameters, build_parameters
 
@@ -24,7 +25,7 @@ class Scene:
     def __init__(self, model: ScanModel, problem: Problem) -> None:
         self.cells = cells = model.scan.cells
         self.backend, self.xp, self.linear_solver = problem.backend, problem.backend.xp, problem.settings.solver
-        upload, lattice, geometry, optics = self.xp.asarray, cells.lattice, cells.geometry, problem.measurement.optics
+        upload, lattice, optics = self.xp.asarray, cells.lattice, problem.measurement.optics
 
         # Masks of the cells, as 0 and 1.
         self.tissue = upload(1.0 * cells.tissue)
@@ -32,9 +33,8 @@ class Scene:
         self.below_skin = upload(1.0 * cells.below_skin)
         self.deep = upload(1.0 * model.scan.deep)
 
-        # The surface. The lattice's own border lies beyond a cut, and no light crosses it.
-        area = geometry.on_surface([facets.area * (facets.depth > 0) for facets in geometry.facets])
-        self.host_surface = geometry.surface[area > 0]
+        area = surface_areas(cells)
+        self.host_surface = np.flatnonzero(area)
         self.surface, self.surface_area = upload(self.host_surface), upload(area[area > 0])
         self.surface_depth = upload(cells.depth[self.host_surface].clip(0, max(lattice.spacing)))
         index = optics.refractive_index if optics.boundary == "robin" else priors.tissue_over_water_index

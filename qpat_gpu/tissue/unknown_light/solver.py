@@ -17,12 +17,19 @@ from qpat_gpu.tissue.unknown_light.checkpoint import MODEL_VERSION, STAGE, Unkno
 from qpat_gpu.tissue.unknown_light.fitted_light import Evidence, FittedLight
 from qpat_gpu.tissue.unknown_light.fluence import Point, Transport, solve_point, transport_at
 from qpat_gpu.tissue.unknown_light.later_frames import SettledLight
+from qpat_gpu.tissue.unknown_light.maps.corrections import corrected_maps
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, size_of_change
 from qpat_gpu.tissue.unknown_light.posterior import gain_without, laplace_posterior
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.start import first_point
-from qpat_gpu.tissue.unknown_light.terms import BloodSpectra, WholeBloodVessels, terms_for
+from qpat_gpu.tissue.unknown_light.terms import (
+    BloodSpectra,
+    CalibratedPower,
+    KnownSaturation,
+    WholeBloodVessels,
+    terms_for,
+)
 from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit
 
 USUAL_STEPS = 12  # after these, the transport and the terms' scales stay as they are, so that the fit can settle
@@ -110,11 +117,19 @@ class UnknownLightSolver(Solver):
         self.state = replace(self.state, blood_spectra=1 - doubt, steps=0)
         return True
 
+    def _show_maps_to_references(self) -> None:
+        point, transport = self.optimiser.point, self.optimiser.transport
+        for term in (term for term in self.optimiser.terms if isinstance(term, KnownSaturation)):
+            pixels = FittedLight(self._problem, self._model, self._scene, point, transport, None).pixels
+            wavelengths = self._scene.xp.asarray(self._fitted_images // self._problem.lights)
+            term.see(point, corrected_maps(pixels).absorption[wavelengths])
+
     def advance(self) -> None:
         optimiser, before = self.optimiser, self.optimiser.point
         objective_may_change = self.state.steps < USUAL_STEPS
         if objective_may_change:
             optimiser.update_transport()
+        self._show_maps_to_references()
         descent = optimiser.step(then_update_scales=objective_may_change)
         change = size_of_change(optimiser.scene, before, optimiser.point)
         self._record(descent.objective, descent.inner_iterations, self.state.steps + 1)
@@ -131,7 +146,9 @@ class UnknownLightSolver(Solver):
         optimiser, evidence = self.optimiser, None
         if self.stop is not None and optimiser.curvature is not None:
             vessels = sum(term.count for term in optimiser.terms if isinstance(term, WholeBloodVessels))
-            evidence = Evidence(laplace_posterior(optimiser), vessels, self.state.blood_spectra > 1 / 2)
+            powers = (term for term in optimiser.terms if isinstance(term, CalibratedPower))
+            light_excess = next((term.excess(optimiser.point) for term in powers), None)
+            evidence = Evidence(laplace_posterior(optimiser), vessels, self.state.blood_spectra > 1 / 2, light_excess)
         light = FittedLight(self._problem, self._model, self._scene, optimiser.point, optimiser.transport, evidence)
         self._fitted = light if self.stop is not None else None
         return light

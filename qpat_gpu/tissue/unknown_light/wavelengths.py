@@ -105,6 +105,8 @@ def lighting_of_all(scene: Scene, point: Point, transport: Transport, fitted: np
     log_scattering = scattering.mean + weights[parameters.log_scattering.span] @ scattering.modes
     expected = model.background
     background = expected.mean + np.tensordot(weights[parameters.background.span], expected.modes, 1)
+    tint_modes, end = beliefs.log_tint.modes, parameters.log_light.span.stop
+    log_tint = weights[end - len(tint_modes) : end] @ tint_modes
 
     parts: list[Lighting] = []
     for image, wavelength in enumerate(scan.wavelengths):
@@ -116,7 +118,8 @@ def lighting_of_all(scene: Scene, point: Point, transport: Transport, fitted: np
         own["background"], own["log_scattering"] = background[row], log_scattering[row]
         own["log_bulk"] = np.log(np.maximum(regression[row] @ bulk, LEAST_ABSORPTION_SHARE * bulk.min()))
         if scan.energies_stated:
-            own["log_light"] = values["log_light"][same_light].mean(axis=0, keepdims=True)
+            untinted = values["log_light"] - log_tint[fitted, None]
+            own["log_light"] = untinted[same_light].mean(axis=0, keepdims=True) + log_tint[image]
         own_scene = scene.with_fixed_parameters(model.of_images(row), own)
 
         predicted = xp.asarray(regression[row]) @ absorption

@@ -7,9 +7,11 @@ from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
 from qpat_gpu.tissue.unknown_light.terms.bulk import BulkIsCommonest, DarkIsBulk
+from qpat_gpu.tissue.unknown_light.terms.calibration import CalibratedPower
 from qpat_gpu.tissue.unknown_light.terms.data_misfit import DataMisfit
 from qpat_gpu.tissue.unknown_light.terms.jacobian import Jacobian
 from qpat_gpu.tissue.unknown_light.terms.melanin import SkinIsMelanin
+from qpat_gpu.tissue.unknown_light.terms.reference import KnownSaturation
 from qpat_gpu.tissue.unknown_light.terms.same_tissue import SameTissue
 from qpat_gpu.tissue.unknown_light.terms.skin import EvenSkin
 from qpat_gpu.tissue.unknown_light.terms.smoothness import Smoothness
@@ -29,6 +31,8 @@ TERMS: list[type[Term]] = [
     WholeBloodVessels,
     EvenSkin,
     SkinIsMelanin,
+    CalibratedPower,
+    KnownSaturation,
     BulkWeights,
     ScatteringWeights,
     OtherWeights,
@@ -43,4 +47,14 @@ def priors_on_pixels() -> list[Callable[[Array, Pixels], Array]]:
     return [kind.on_pixels for kind in TERMS]
 
 
-__all__ = ["TERMS", "BloodSpectra", "Linearisation", "Term", "WholeBloodVessels", "priors_on_pixels", "terms_for"]
+__all__ = [
+    "TERMS",
+    "BloodSpectra",
+    "CalibratedPower",
+    "KnownSaturation",
+    "Linearisation",
+    "Term",
+    "WholeBloodVessels",
+    "priors_on_pixels",
+    "terms_for",
+]
