@@ -14,6 +14,8 @@ import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
 from qpat_gpu.blood.spectra import built_in_spectrum
 from qpat_gpu.phantoms.catalogue import draw_subject
+from qpat_gpu.phantoms.lab import draw_lab
+from qpat_gpu.phantoms.sampling import Request
 from qpat_gpu.tissue.known_light import solver as known_light
 
 HAS_CUPY = find_spec("cupy") is not None
@@ -133,6 +135,16 @@ def _with_echo():
     return replace(scan("wrist", 50).measurement, image_losses=under_probe, specimen="limb", pulse_energy=1.0)
 
 
+def small_lab():
+    return draw_lab("lab", Request(cells=30), np.random.default_rng(0))
+
+
+def _calibrated():
+    subject, phantom = small_lab()
+    keys = {"calibration": qpat.calibrate(phantom.measurement), "labels": subject.truth["targets"]}
+    return replace(subject.measurement, **keys)
+
+
 SMALL = {"absorption_candidates": 21, "diffusion_candidates": 21, "max_iterations": 3}
 RECONSTRUCTIONS = {
     "auto by regions, 2D": lambda: (scan("paper1", 28).measurement, {}),
@@ -152,6 +164,10 @@ RECONSTRUCTIONS = {
     "auto, from signals": lambda: (_heard(), {"max_iterations": 1}),
     "auto, from signals, by subsets": lambda: (_heard(1), {"max_iterations": 1}),
     "auto, under dark skin": lambda: (_with_echo(), {"max_iterations": 2}),
+    "auto, calibrated, with a known saturation": lambda: (
+        _calibrated(),
+        {"reference_saturation": {1: 0.7}, "max_iterations": 2},
+    ),
     "auto, one unknown light, two wavelengths": lambda: (
         first_light(_two_wavelengths(), illumination=None, transverse_decay=0.5),
         {"max_iterations": 3},

@@ -26,6 +26,15 @@ def test_whole_blood_that_loses_its_oxygen_shows_all_of_that(body):
     assert all(result.converged and result.choices["quality"] == "ok" for result in results)
 
 
+def test_a_tube_in_clear_gel_reads_alike_under_any_noise():
+    first, *later = (
+        tumour_frame(level, blood=1, radius=0.15, bulk_blood=0, nodes=81, seed=k)
+        for k, level in enumerate([1] + [0.22] * 6)
+    )
+    found = [of_region(result, "oxygen_saturation") for result in qpat.reconstruct_series([first, *later])]
+    assert np.ptp(found[1:]) < 0.025
+
+
 def test_a_dye_in_all_the_blood_keeps_its_proportions_and_the_saturation():
     doses = np.array([0, 12, 6, 3])
     frames = [tumour_frame(0.9, blood=1, icg=dose, nodes=61, radius=0.12, seed=k) for k, dose in enumerate(doses)]

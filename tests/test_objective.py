@@ -33,7 +33,8 @@ def forearm():
 
 
 def optimiser(measurement):
-    return solver.UnknownLightSolver(prepare(measurement, qpat.Settings(), get_backend("cpu"))).optimiser
+    settings = qpat.Settings(reference_saturation=None if measurement.labels is None else {1: 0.9, 3: 0.7})
+    return solver.UnknownLightSolver(prepare(measurement, settings, get_backend("cpu"))).optimiser
 
 
 def random_like(point, seed):

@@ -174,3 +174,13 @@ def test_wavelengths_or_energies_that_fit_better_another_way_are_named(order, en
 
 def test_water_beyond_900_nm_is_matchers():
     assert absorption_of("water", np.array([930, 940, 970])) == pytest.approx([0.132, 0.203, 0.506], rel=0.01)
+
+
+def test_blood_beyond_its_measured_table_has_a_wide_interval():
+    given = scan("layered", 24).measurement
+    two = replace(given, pressure=given.pressure[[2, 4]], wavelengths=[755, 1064])
+    sds = [
+        np.median(qpat.reconstruct(one).oxygen_saturation_uncertainty)
+        for one in (two, replace(two, wavelengths=[755, 1000]))
+    ]
+    assert sds[0] > 0.05 > sds[1]

@@ -89,6 +89,8 @@ def _scanner_figure(calibration: Calibration) -> Any:
 
 
 def _draw_fading(axis: Any, fit: PhantomFit) -> None:
+    from matplotlib.ticker import LogLocator
+
     layers = np.floor(fit.depths / LAYER)
     filled = [layer for layer in range(round(DEEPEST / LAYER)) if (layers == layer).any()]
     depths = [10 * fit.depths[layers == layer].mean() for layer in filled]
@@ -98,6 +100,9 @@ def _draw_fading(axis: Any, fit: PhantomFit) -> None:
             depths, np.where(brightness > 0, brightness, np.nan) / np.nanmax(fit.predicted), style, label=name
         )
     axis.set(title="Fading", xlabel="Depth, mm")
+    axis.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.yaxis.set_major_formatter("{x:g}")
+    axis.minorticks_off()
     axis.legend(fontsize=FONT_SIZE - 1, frameon=False)
 
 

@@ -42,9 +42,9 @@ def calibration_notes(result: Result, measurement: Measurement) -> Iterator[str]
         return
 
     share = choices.get("level_rests_on", {}).get("the calibration")
-    parts = ["the light's colour"] * (len(measurement.images) > 1)
-    parts += ["none of the absorption's level" if share is None else f"{share:.0%} of the absorption's level"]
-    yield f"On the calibration rest {', and '.join(parts)}."
+    of_colour = "The light's colour is the calibration's. " * (len(measurement.images) > 1)
+    of_level = "None" if share is None else f"{share:.0%}"
+    yield f"{of_colour}{of_level} of the absorption's level rests on the calibration."
     if measurement.pulse_energy is None:
         yield "The pulses' energies are not logged, so they were taken as the phantom's, with wider intervals."
 

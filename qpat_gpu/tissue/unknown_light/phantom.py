@@ -141,10 +141,11 @@ def light_on_phantom(problem: Problem) -> PhantomLight:
     ratios = np.maximum(signal @ shallow, TINY) / (predicted @ shallow)
     predicted *= ratios[:, None]
 
-    # The checks count only what lies below a good light, and stands clear of the noise.
+    # The checks count only what stands clear of the noise; and under a probe, only what lies below its light.
     light = np.zeros(cells.lattice.size)
     light[scene.host_surface] = np.exp(log_light - log_light.max())
     is_lit = cells.smoothed(light, light > 0, priors.phantom_checked_depth / 2) > WELL_LIT
+    is_lit |= not scan.under_probe
     is_clear = predicted.mean(axis=0) > priors.visible_to_noise * model.visibility.noise.mean(axis=0)
     checked = cells.below_skin & scan.has_data.all(axis=0) & is_lit & is_clear
     counted = checked & (cells.depth < priors.phantom_checked_depth)

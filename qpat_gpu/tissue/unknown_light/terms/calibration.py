@@ -9,8 +9,14 @@ poor, has no say. The loss is Student's with many degrees of freedom, so that a 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.inputs.calibrated_scan import image_kind
+from qpat_gpu.inputs.calibration import Calibration, LightPattern
+from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
@@ -27,6 +33,13 @@ class CalibratedPower(Term):
             light = self.xp.asarray(expected.light)
             self._per_light = scene.surface_area * light / (scene.surface_area @ light**2)
             self._sd = expected.level_sd
+
+    @staticmethod
+    def example(forearm: Measurement) -> Measurement:
+        places = np.column_stack([np.linspace(0, 3, 20), np.zeros(20)])
+        pattern, flat = LightPattern(places, 1 + np.cos(places[:, 0]) / 2, 0.1, 3.0, True), np.ones(len(forearm.images))
+        calibration = Calibration(forearm.wavelengths, flat, 0.01 * flat, 0.01, 1.0, 0.1, pattern, image_kind(forearm))
+        return replace(forearm, calibration=calibration)
 
     @property
     def applies(self) -> bool:
