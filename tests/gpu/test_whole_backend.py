@@ -16,7 +16,7 @@ from qpat_gpu.tissue.sqh import hamiltonian
 from tests.gpu import stand_in
 from tests.gpu.name_check import refused_by_cupy
 from tests.gpu.strict_array import counts
-from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan, tumour_frame, with_the_gpus_multigrid
+from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan, small_lab, tumour_frame, with_the_gpus_multigrid
 
 MOST_WAITS = {"auto": 120, "sqh": 90, "fixed-point": 15}  # per step; a step of auto is some 30 solves
 
@@ -38,6 +38,12 @@ def test_a_later_frame_matches_the_cpu_and_uses_only_what_cupy_has(cupy):
     assert qpat.percent_error(on_gpu.absorption, on_cpu.absorption) < 0.01 and on_gpu.choices["backend"] == "gpu"
     assert "light of its series" in on_gpu.stop_reason
     assert refused_by_cupy() == []
+
+
+def test_a_calibration_matches_the_cpu_and_uses_only_what_cupy_has(cupy):
+    on_cpu, on_gpu = (qpat.calibrate(small_lab().phantom.measurement, backend) for backend in ("cpu", "gpu"))
+    assert on_gpu.gain * on_gpu.colour == pytest.approx(on_cpu.gain * on_cpu.colour, rel=1e-5)
+    assert counts["launches"] > 0 and refused_by_cupy() == []
 
 
 def test_photons_match_the_cpu_and_use_only_what_cupy_has(cupy):
