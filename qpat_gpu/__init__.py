@@ -27,10 +27,12 @@ from qpat_gpu.report.page import save_report
 from qpat_gpu.report.picture import save_picture
 from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.run.calibrating import calibrate
+from qpat_gpu.run.differentiable import as_torch
 from qpat_gpu.run.drift import calibration_drift
 from qpat_gpu.run.reconstruction import Interrupted, reconstruct, reconstruct_series
 from qpat_gpu.run.region_spectra import fit_spectra
 from qpat_gpu.scoring.score import score
+from qpat_gpu.tissue.light_operator import light_operator
 from qpat_gpu.version import __version__
 
 __all__ = [
@@ -50,10 +52,12 @@ __all__ = [
     "TooLargeError",
     "__version__",
     "acoustic_operator",
+    "as_torch",
     "calibrate",
     "calibration_drift",
     "fit_spectra",
     "form_image",
+    "light_operator",
     "load",
     "load_calibration",
     "load_result",

@@ -84,11 +84,11 @@ def test_the_hamiltonian_has_the_functionals_gradient(backend, setup):
     factors = backend.xp.asarray(np.random.default_rng(3).uniform(0.5, 1.5, (2, 2, model.lattice.size)))
     maps, direction = backend.xp.stack([state.absorption[0], state.diffusion[0]]) * factors
     light = functional.light(*maps, None)
-    terms, constants = functional.terms(light), functional._constants
+    terms, cost = functional.terms(light), functional.cost
 
     def remainder(step):
         moved = maps + step * direction
-        pointwise = hamiltonian(constants, terms, *moved) - hamiltonian(constants, terms, *maps)
+        pointwise = hamiltonian(cost, 0.0, terms, *moved) - hamiltonian(cost, 0.0, terms, *maps)
         predicted = float((model.volume * pointwise).sum()) * np.prod(model.lattice.spacing)
         return abs(functional.value(functional.light(*moved, None)) - functional.value(light) - predicted)
 

@@ -29,6 +29,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "map": {"metavar": "FILE"},
     "names": {"nargs": "+", "metavar": "NAME"},
     "saturations": {"nargs": "+", "metavar": "REGION=97%"},
+    "function": {"metavar": "FILE.py:FUNCTION"},
     "switch": {"action": BooleanOptionalAction},
     "count": {"type": int, "metavar": "N"},
     "steps": {"type": int, "metavar": "N"},
@@ -95,6 +96,7 @@ def add_reading(parser: ArgumentParser, files: str = "+") -> None:
         help="of that water, if it is not plain water",
     )
     add("--illumination", metavar="FILE", help="the lights as arrays; FILE:VARIABLE picks one variable")
+    add("--fluence", metavar="FILE", help="your own, shaped as the image, which is then only divided by it")
     add(
         "--light",
         action="append",
@@ -172,7 +174,7 @@ def _from_toml(path: Path) -> dict[str, Any]:
     entries = [entry for table in (document, *tables) for entry in table.items() if not is_group(*entry)]
     values = {name.strip().lower().replace("-", "_"): value for name, value in entries}
     refuse_unknown(values, (*SELECTION, *RUN, *INPUT_KEYS, "light", *SETTING_NAMES), f"option in {path}:")
-    for name in values.keys() & {*FILE_KEYS, "initial_absorption", "initial_diffusion"}:
+    for name in values.keys() & {*FILE_KEYS, "initial_absorption", "initial_diffusion", "regulariser"}:
         reference = file_reference(str(path.parent / values[name])) if isinstance(values[name], str) else None
         if reference and reference[0].is_file():
             values[name] = str(path.parent / values[name])

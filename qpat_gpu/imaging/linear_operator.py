@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from math import prod
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qpat_gpu.backend import get_backend
+from qpat_gpu.backend import Array, Backend, get_backend, to_host
 from qpat_gpu.errors import InputError
 from qpat_gpu.imaging.stated_scanner import stated_scanner
 from qpat_gpu.inputs.signals import Signals
@@ -24,6 +26,16 @@ MARGIN = 5e-3  # metres of travel before and after the grid's sound, so that its
 TAPER = 0.15
 
 
+class LinearMap(NamedTuple):
+    """Each product takes and gives flattened rows, in double precision and on the backend's device."""
+
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    from_shape: tuple[int, ...]
+    to_shape: tuple[int, ...]
+    backend: Backend
+
+
 def _with_stated_tissue(scanner: Scanner, signals: Signals, grid: Grid) -> Scanner:
     """A second speed and an attenuation act in the mask. Without one, the whole grid is tissue."""
     if not (signals.coupling_speed or signals.attenuation):
@@ -38,23 +50,8 @@ def _with_stated_tissue(scanner: Scanner, signals: Signals, grid: Grid) -> Scann
     return scanner
 
 
-def acoustic_operator(signals: Signals) -> LinearOperator:
-    """From one flattened image to the flattened (detectors, samples), through the scanner as `signals` states it.
-
-    The image is the initial pressure on the signals' `grid`, `spacing` and `origin`, and the output is the pressure at
-    the detectors, in the same unit and in the rows' own order. A 2D image is a slice 1 mm thick, unless it is stated
-    to be long or the elements are tall. Nothing is calibrated: with no speed of sound stated, it is the file's guess,
-    or 1500 m/s. The output holds the frequencies that the grid can carry. `.T` is the exact adjoint.
-    """
+def _sound_of(signals: Signals, backend: Backend) -> LinearMap:
     from scipy import fft
-    from scipy.sparse.linalg import LinearOperator
-
-    if not isinstance(signals, Signals):
-        raise InputError("acoustic_operator takes Signals: use qpat_gpu.load_signals(file) or qpat_gpu.Signals(...).")
-    if missing := [name for name in ("grid", "spacing", "origin") if getattr(signals, name) is None]:
-        raise InputError(f"The operator needs the image's nodes: state {' and '.join(missing)} in the signals.")
-    if signals.delay == "auto":
-        raise InputError("The operator finds nothing by itself: give the delay in seconds, not auto.")
 
     grid = Grid(signals.grid, signals.spacing * signals.metres, np.array(signals.origin) * signals.metres)
     detectors, samples = signals.signals.shape[2:]
@@ -69,24 +66,62 @@ def acoustic_operator(signals: Signals) -> LinearOperator:
     highest = scanner.speed / (2 * grid.spacing.max())
     window = Window(starts, length, rate, highest)
     taper = np.sin(np.pi / 2 * np.minimum((1 - window.frequencies / highest) / TAPER, 1)) ** 2
-    to_spectra = AcousticOperator(scanner, grid, window, get_backend("cpu"), taper, "float64")
+    to_spectra, xp = AcousticOperator(scanner, grid, window, backend, taper, "float64"), backend.xp
 
+    # Which sample of the records each sample of the windows is, and the reverse.
     sample_numbers = starts[:, None] + np.arange(length)
     is_recorded = (sample_numbers >= 0) & (sample_numbers < samples)
     rows = np.arange(detectors) if signals.channel_order is None else np.argsort(signals.channel_order)
-    places = (rows[:, None] * samples + sample_numbers)[is_recorded]
+    in_records = xp.asarray((rows[:, None] * samples + sample_numbers)[is_recorded])
+    in_windows = xp.asarray(np.flatnonzero(is_recorded))
 
-    def forward(image: np.ndarray) -> np.ndarray:
-        spectra = to_spectra(np.ascontiguousarray(image, float).reshape(1, -1))[0]
-        traces = np.zeros(detectors * samples)
-        traces[places] = fft.irfft(spectra, length)[is_recorded]
-        return traces
+    def forward(images: Array) -> Array:
+        windows = backend.fft.irfft(to_spectra(xp.ascontiguousarray(images)), length).reshape(len(images), -1)
+        records = xp.zeros((len(images), detectors * samples))
+        records[:, in_records] = windows[:, in_windows]
+        return records
 
-    def adjoint(traces: np.ndarray) -> np.ndarray:
-        windowed = np.zeros((detectors, length))
-        windowed[is_recorded] = np.ravel(traces)[places]
+    def adjoint(records: Array) -> Array:
+        windows = xp.zeros((len(records), detectors * length))
+        windows[:, in_windows] = records[:, in_records]
         # The transpose of irfft. The operator has nothing at frequency 0, which would count once and not twice.
-        spectra = 2 / length * fft.rfft(windowed)[:, : len(window.frequencies)]
-        return to_spectra.adjoint(spectra[None])[0]
+        spectra = backend.fft.rfft(windows.reshape(len(records), detectors, length))[..., : len(window.frequencies)]
+        return to_spectra.adjoint(2 / length * spectra)
 
-    return LinearOperator((detectors * samples, grid.size), matvec=forward, rmatvec=adjoint, dtype=float)
+    return LinearMap(forward, adjoint, grid.shape, (detectors, samples), backend)
+
+
+def acoustic_operator(signals: Signals, backend: str = "cpu", *, device: int | None = None) -> LinearOperator:
+    """From one flattened image to the flattened (detectors, samples), through the scanner as `signals` states it.
+
+    The image is the initial pressure on the signals' `grid`, `spacing` and `origin`, and the output is the pressure at
+    the detectors, in the same unit and in the rows' own order. A 2D image is a slice 1 mm thick, unless it is stated
+    to be long or the elements are tall. Nothing is calibrated: with no speed of sound stated, it is the file's guess,
+    or 1500 m/s. The output holds the frequencies that the grid can carry. `.T` is the exact adjoint.
+    """
+    from scipy.sparse.linalg import LinearOperator
+
+    if not isinstance(signals, Signals):
+        raise InputError("acoustic_operator takes Signals: use qpat_gpu.load_signals(file) or qpat_gpu.Signals(...).")
+    if missing := [name for name in ("grid", "spacing", "origin") if getattr(signals, name) is None]:
+        raise InputError(f"The operator needs the image's nodes: state {' and '.join(missing)} in the signals.")
+    if signals.delay == "auto":
+        raise InputError("The operator finds nothing by itself: give the delay in seconds, not auto.")
+
+    chosen = get_backend(backend, device)
+    with chosen.activated():
+        sound = _sound_of(signals, chosen)
+
+    def on_columns(product: Callable[[Array], Array]) -> Callable[[np.ndarray], np.ndarray]:
+        def apply(columns: np.ndarray) -> np.ndarray:
+            with chosen.activated():
+                rows = np.ascontiguousarray(columns.reshape(len(columns), -1).T, float)
+                return to_host(product(chosen.xp.asarray(rows))).T
+
+        return apply
+
+    forward, adjoint = on_columns(sound.forward), on_columns(sound.adjoint)
+    shape = prod(sound.to_shape), prod(sound.from_shape)
+    operator = LinearOperator(shape, matvec=forward, rmatvec=adjoint, matmat=forward, rmatmat=adjoint, dtype=float)
+    operator.on_device = sound  # for `as_torch`
+    return operator

@@ -124,6 +124,7 @@ class Measurement:
     image_losses: what the scanner has lost, as `ImageLosses`; `form_image` states it.
     time: of this frame, in seconds.
     calibration: of the scanner: what `calibrate` returned, or its file.
+    fluence: your own, shaped as `pressure`. The image is then only divided by it and by the Grüneisen parameter.
     A length or a coefficient may be text with a unit of its own, such as "10/cm".
     """
 
@@ -162,6 +163,7 @@ class Measurement:
     underlay: Any = None
     time: Any = None
     calibration: Any = None
+    fluence: Any = None
     _provenance: Provenance = Provenance()
 
     def __post_init__(self) -> None:
@@ -196,6 +198,8 @@ class Measurement:
         self._check_backgrounds()
         if self.illumination is not None:
             self._check_illumination()
+        if self.fluence is not None:
+            self._check_fluence()
 
     @property
     def has_wavelength_axis(self) -> bool:
@@ -344,6 +348,15 @@ class Measurement:
                     f"This scan's lengths are in {unit}, so a background scattering of {stated:g} is per {unit}: "
                     f"{per_cm:g} per cm, which no tissue has. Give its unit, as in --background-scattering 10/cm."
                 )
+
+    def _check_fluence(self) -> None:
+        fluence, shape = validation.real_array("fluence", self.fluence), self.pressure.shape
+        if fluence.squeeze().shape != self.pressure.squeeze().shape:
+            raise InputError(f"fluence has shape {fluence.shape}, but pressure has shape {shape}. Give one per image.")
+        in_tissue = fluence.reshape(-1, *self.grid)[:, self.geometry.mask]
+        if np.isinf(in_tissue).any() or (in_tissue < 0).any() or not (in_tissue > 0).any(axis=1).all():
+            raise InputError("Each image's fluence must be finite and not negative in the tissue, and not all zero.")
+        self._set(fluence=fluence.reshape(shape))
 
     def _check_illumination(self) -> None:
         light = checked_illumination(self.illumination, self.geometry, self.top)

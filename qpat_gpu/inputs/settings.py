@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -28,6 +29,10 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         return validation.truth(name, value)
     if kind == "map":
         return validation.positive(name, value, zero_allowed=True)
+    if kind == "function":
+        if not callable(value):
+            raise InputError(f"{name} must be a function of the absorption and the diffusion; found {value!r}.")
+        return value
     if kind == "saturations":
         return checked_references(value)
     if kind == "names":
@@ -60,7 +65,9 @@ class Settings:
     additive_noise: float | None = _setting("all", "weight", None, "the noise in the pressure's unit")
     initial_absorption: Any = _setting("all", "map", None, "your own starting map of absorption")
     initial_diffusion: Any = _setting("all", "map", None, "your own starting map of diffusion")
-    start: str = _setting("all", ("edges", "flat"), "edges", "where the iteration starts; fixed-point starts flat")
+    start: str = _setting(
+        "all", ("edges", "flat", "regions"), "edges", "where the iteration starts; regions is for sqh"
+    )
     max_iterations: int = _setting("all", "steps", 200, "the most steps to take; 0 returns the start")
     edge_width: float = _setting(
         "all", "share", 0.125, "in nodes, of an edge in D, for auto and the start: 0 is the harmonic mean, 1 arithmetic"
@@ -102,6 +109,9 @@ class Settings:
     reference_saturation: dict[str, float] | None = _setting(
         "auto", "saturations", None, "a region and its known saturation, which fixes the light's colour"
     )
+    regulariser: Callable[[Any, Any], Any] | None = _setting(
+        "sqh", "function", None, "each node's cost by its absorption and diffusion, in place of the paper's three terms"
+    )
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -122,8 +132,10 @@ class Settings:
         ]
 
     def recorded(self) -> dict[str, Any]:
-        """The settings as plain values; a starting map is recorded by its shape."""
+        """The settings as plain values; a starting map is recorded by its shape, and a function by its name."""
         values = {name: getattr(self, name) for name in SETTING_NAMES}
+        if self.regulariser is not None:
+            values["regulariser"] = getattr(self.regulariser, "__name__", type(self.regulariser).__name__)
         plain = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
         return {name: f"map {v.shape}" if isinstance(v, np.ndarray) else v for name, v in plain.items()}
 

@@ -190,6 +190,14 @@ def _has_own_labels(source: Source, main: Variable) -> bool:
     return own is not None and own.is_image
 
 
+def _own_fluence(source: Source, main: Variable) -> dict[str, Any]:
+    """Only beside a `pressure` of its shape. A simulator's file holds its true fluence too, which must be asked for."""
+    group, _, name = main.name.rpartition("/")
+    fluence = source.variables.get(f"{group}/fluence" if group else "fluence")
+    is_key = name == "pressure" and fluence is not None and np.prod(fluence.shape) == np.prod(main.shape)
+    return {"fluence": fluence.read()} if is_key and fluence is not None else {}
+
+
 def stated_keys(
     source: Source, main: Variable, wanted: tuple[str, ...], given: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
@@ -207,6 +215,8 @@ def stated_keys(
     for key in wanted:
         if key in given:
             values[key] = given[key]
+        elif key == "fluence":
+            values |= _own_fluence(source, main)
         elif variable := find_key(source, key, main.name):
             used.append(variable.name)
             if variable.name != main.name and 0 not in variable.shape and _fits(key, variable):
@@ -219,7 +229,9 @@ def stated_keys(
     ):
         values["label_names"] = str(values["label_names"].astype(str).item()).split("\n")
     notes = ["The given labels take the place of the file's own regions."] * own_labels
-    absent = [key for key in wanted if key not in values and len(key) > 6 and key not in ("origin", "calibration")]
+    absent = [
+        key for key in wanted if key not in values and len(key) > 6 and key not in ("origin", "calibration", "fluence")
+    ]
     for name in sorted(source.variables.keys() - used):
         close = difflib.get_close_matches(name.rpartition("/")[2].lower(), absent, 1, 0.85)
         notes += [f"The variable {name!r} is not read. Did you mean {key!r}?" for key in close]

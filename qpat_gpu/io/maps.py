@@ -18,7 +18,7 @@ from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.source import Variable
 from qpat_gpu.io.stored import kind_of
 
-MAPS = ("illumination", "mask", "grueneisen", "labels")
+MAPS = ("illumination", "mask", "grueneisen", "labels", "fluence")
 PICTURES = (".tif", ".tiff", ".png", ".bmp")  # that a mask may be painted as
 
 

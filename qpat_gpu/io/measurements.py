@@ -93,7 +93,8 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], wa
         paths, listed, name_notes, name_warnings = _by_names(paths, selection, given, want)
         given = given if listed is None else given | {"wavelengths": listed}
     # The user's wavelengths and lights describe all the files together.
-    whole: dict[str, Any] = {key: given[key] for key in ("wavelengths", "illumination", "pulse_energy") if key in given}
+    of_all = ("wavelengths", "illumination", "pulse_energy", *["fluence"] * (not isinstance(given.get("fluence"), str)))
+    whole: dict[str, Any] = {key: given[key] for key in of_all if key in given}
     each = {key: value for key, value in given.items() if key not in whole}
     if "w" in (selection.axes or "") and "wavelengths" in whole:
         each["wavelengths"] = whole.pop("wavelengths")
@@ -110,7 +111,7 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], wa
         stated = [reading.values.get(key) for reading in readings]
         if key == "wavelengths" and wavelengths is not None:
             values[key] = wavelengths
-        elif key == main or (key == "illumination" and any(map(_is_image, stated))):
+        elif key == main or (key in ("illumination", "fluence") and any(map(_is_image, stated))):
             values[key] = _tiled(key, stated, groups, paths)
         elif key in (*BACKGROUNDS, "pulse_energy", "water_absorption") and key not in given and len(groups) > 1:
             parts = [_common(key, [stated[k] for k in group], [paths[k] for k in group]) for group in groups]
@@ -218,7 +219,7 @@ def scan_of(reading: Reading, files: tuple[Path, ...] = ()) -> Measurement | Sig
         array = values[key]
         leading = array.shape[:2] if len(array) > 1 else array.shape[1:2]
         values[key] = array.reshape(
-            *(leading if key in ("pressure", "illumination") or max(leading) > 1 else ()), *grid
+            *(leading if key in ("pressure", "illumination", "fluence") or max(leading) > 1 else ()), *grid
         )
     if np.size(values["spacing"]) == 1:
         values["spacing"] = np.repeat(values["spacing"], len(grid))

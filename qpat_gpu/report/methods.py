@@ -27,6 +27,8 @@ def _images(result: Values, is_one_of_many: bool) -> Iterator[str]:
             else f"a speed of sound of {result.speed_of_sound:.0f} m/s"
         )
         yield f"They were formed by a non-negative least-squares fit of the scanner's model to the signals, at {speed}."
+    if result.choices.get("light") == "supplied":
+        return
     if "calibrated_level" in result.choices:
         yield "The scanner's gain, and its light's spectrum and pattern, were calibrated on a uniform phantom."
     elif "calibrated_colour" in result.choices:
@@ -43,8 +45,11 @@ def _optics(result: Values, is_one_of_many: bool) -> Iterator[str]:
             "The images had lost their fading with depth, so no fluence was fitted. The spectrum of each structure was "
             "corrected by a model of the light's colour at its depth, and the absorption's level was not measured."
         )
+    elif result.choices.get("light") == "supplied":
+        yield "Absorption was obtained by dividing the images by a fluence that was computed elsewhere."
     elif result.method == "sqh":
-        yield "Absorption and diffusion were recovered under the diffusion approximation by the SQH method."
+        own = ", with a regulariser of our own" * bool(result.settings.get("regulariser"))
+        yield f"Absorption and diffusion were recovered under the diffusion approximation by the SQH method{own}."
     elif result.method == "fixed-point":
         yield "Absorption was recovered by dividing the images by a diffusion model's fluence, to a fixed point."
     else:

@@ -16,6 +16,7 @@ from qpat_gpu.result.record import Result
 from qpat_gpu.result.regions import is_mostly_blood, region_name, regions_of
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import Problem
+from qpat_gpu.tissue.given_fluence import SUPPLIED
 
 # Per cm: what soft tissues have in the near infrared, with a margin.
 TISSUE_RANGES = {"reduced scattering": (2.0, 70.0), "absorption": (0.005, 5.0)}
@@ -271,9 +272,30 @@ def _doubtful_fading(result: Result) -> Iterator[str]:
         )
 
 
+def _given_fluence(problem: Problem) -> Iterator[str]:
+    error = problem.settings.model_error or priors.diffusion_sd
+    yield (
+        f"The image was divided by the given fluence, on its own scale. The intervals take that to be within "
+        f"{error:.0%}; --model-error changes this. The scattering was not measured."
+    )
+    names = [
+        name for name in ("pulse_energy", "water_path", "calibration") if getattr(problem.measurement, name) is not None
+    ]
+    if names:
+        yield f"The given fluence must already hold the {' and '.join(names)}, which was not applied."
+
+
+def _unused_fluence(result: Result, problem: Problem) -> Iterator[str]:
+    if problem.measurement.fluence is not None:
+        yield f"The method {result.method} finds its own fluence, and does not use the given one. Leave --method out."
+
+
 def find_notes(result: Result, problem: Problem) -> list[str]:
-    notes = [] if "lost_fading" in result.choices else [*_level_notes(result), *_assumptions(result, problem)]
-    notes += calibration_notes(result, problem.measurement)
+    if result.choices.get("light") == SUPPLIED:
+        notes = list(_given_fluence(problem))
+    else:
+        notes = [] if "lost_fading" in result.choices else [*_level_notes(result), *_assumptions(result, problem)]
+        notes += calibration_notes(result, problem.measurement)
     if (unit := result.length_unit) != "cm":
         per = "metre" if unit == "m" else unit
         notes.insert(
@@ -284,6 +306,9 @@ def find_notes(result: Result, problem: Problem) -> list[str]:
 
 def find_warnings(result: Result, problem: Problem) -> list[str]:
     """The gravest first."""
+    if result.choices.get("light") == SUPPLIED:
+        of_image = image_warnings(problem.measurement, False)
+        return [*of_image, *_not_blood(result), *_labels(result), *_fit(result, problem), *_physics(result)]
     if "lost_fading" in result.choices:
         return [
             _lost_fading(result),
@@ -294,6 +319,7 @@ def find_warnings(result: Result, problem: Problem) -> list[str]:
         ]
     return [
         *_unconverged(result),
+        *_unused_fluence(result, problem),
         *_doubtful_fading(result),
         *image_warnings(problem.measurement, False),
         *calibration_warnings(result, problem.measurement),

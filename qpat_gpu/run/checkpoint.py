@@ -47,6 +47,7 @@ def _digest_without(keys: tuple[str, ...], measurement: Measurement | Signals, m
 def _digest(arrays: dict[str, np.ndarray], method: str, settings: Settings) -> str:
     defaults, digest = Settings(), hashlib.sha256(method.encode())
     given = {name: getattr(settings, name) for name in SETTING_NAMES if name != "max_iterations"}
+    given["regulariser"] = settings.recorded()["regulariser"]
     changed = {name: v for name, v in given.items() if not np.array_equal(v, getattr(defaults, name))}
     for name, value in sorted((arrays | changed).items()):
         array = np.ascontiguousarray(value)

@@ -15,6 +15,7 @@ from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.settings import METHODS, Settings
 from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
+from qpat_gpu.io.functions import file_of_function, load_function
 from qpat_gpu.io.maps import file_reference, read_map
 from qpat_gpu.io.measurements import gather, input_files, scan_of
 from qpat_gpu.io.selection import Reading, Selection
@@ -54,6 +55,7 @@ class Job:
             Path(entry.partition("=")[2]) for entry in np.ravel(self.options.get("chromophores", [])) if "=" in entry
         ]
         others = [*(path for path, _ in self._starting_maps().values()), *spectra, self.settings_file]
+        others.append(file_of_function(self.options.get("regulariser")))
         return input_files([*self.files, *filter(None, others)], self.keys)
 
     def read(self, want: str | None = None) -> tuple[Measurement | Signals, Reading]:
@@ -70,6 +72,8 @@ class Job:
         options = dict(self.options)
         for name, found in self._starting_maps().items():
             options[name] = read_map(name.removeprefix("initial_"), *found).values
+        if isinstance(options.get("regulariser"), str):
+            options["regulariser"] = load_function("regulariser", options["regulariser"])
         return Settings(**options)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from qpat_gpu.backend import Array, Backend, to_host
 from qpat_gpu.backend.cycle import Level
 from qpat_gpu.selfcheck import reference
 from qpat_gpu.solvers.lattice import Lattice
-from qpat_gpu.tissue.sqh.hamiltonian import Constants, hamiltonian
+from qpat_gpu.tissue.sqh.costs import PaperCost
+from qpat_gpu.tissue.sqh.hamiltonian import hamiltonian
 
 TOLERANCES = {"float32": 2e-5, "float64": 1e-12}
 KERNELS = (
@@ -169,10 +171,11 @@ class KernelTrial:
         return _distance(out, reference.backproject(bins, weights, traces))
 
     def search(self) -> float:
-        constants, candidates = Constants(0.3, 0.01, 0.05, 2.0, 0.1, 0.5, 0.2, 0.8), self._random(23)
+        cost, penalty, bounds = PaperCost(0.3, 0.01, 0.05, 2.0, 0.1), 0.5, (0.2, 0.8)
+        constants, candidates = (*astuple(cost), penalty, *bounds), self._random(23)
         signs = np.reshape([1, -1, 0.3, 1, 1], (5, *[1] * len(self._shape)))
         terms, out = self._upload(self._random(5, *self._shape) * signs, self._random(2, *self._shape))
         self._call("search", constants, self._backend.xp.asarray(candidates.astype(self._dtype)), terms, out)
         on_host = to_host(terms).astype(float)
-        found = hamiltonian(constants, on_host, *to_host(out).astype(float))
-        return _distance(found, reference.lowest_hamiltonian(constants, candidates, on_host))
+        found = hamiltonian(cost, penalty, on_host, *to_host(out).astype(float))
+        return _distance(found, reference.lowest_hamiltonian(cost, penalty, candidates, bounds, on_host))

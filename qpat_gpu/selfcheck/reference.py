@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from qpat_gpu.tissue.sqh.hamiltonian import Constants, hamiltonian
+from qpat_gpu.tissue.sqh.costs import PaperCost
+from qpat_gpu.tissue.sqh.hamiltonian import hamiltonian
 
 
 def _inflow(weights: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -42,13 +43,14 @@ def prolong(coarse: np.ndarray, fine_shape: tuple[int, ...]) -> np.ndarray:
     return coarse
 
 
-def lowest_hamiltonian(c: Constants, candidates: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def lowest_hamiltonian(
+    cost: PaperCost, penalty: float, candidates: np.ndarray, diffusion_bounds: tuple[float, float], terms: np.ndarray
+) -> np.ndarray:
     """Costs are compared, not places: rounding may settle a near tie either way."""
     absorption = np.vstack([terms[3], np.broadcast_to(candidates[:, None], (len(candidates), terms.shape[1]))])
-    vertex = (c.prior_weight * c.prior_product / absorption - terms[2] + 2 * c.penalty * terms[4]) / (
-        c.prior_weight + 2 * c.penalty
-    )
-    return hamiltonian(c, terms, absorption, vertex.clip(c.lowest_diffusion, c.highest_diffusion)).min(axis=0)
+    pull = cost.prior_weight * cost.prior_product / absorption - terms[2] + 2 * penalty * terms[4]
+    vertex = pull / (cost.prior_weight + 2 * penalty)
+    return hamiltonian(cost, penalty, terms, absorption, vertex.clip(*diffusion_bounds)).min(axis=0)
 
 
 def arrivals(

@@ -5,7 +5,7 @@ scale, the absorption follows once the light is found: that is `unknown_light`. 
 searched for, scattering included: that is `known_light`. Several unknown lights, and one known light with an unknown
 scale, begin with the second, and go over to the first if a few uniform regions do not explain the data. An image
 that has lost its fading with depth allows neither, and goes to `lost_fading`. Where that is in doubt,
-both readings are weighed.
+both readings are weighed. With a fluence of the user's own, `given_fluence` only divides.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from qpat_gpu.tissue.common.plain_scheme import PlainCheckpoint
 from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.fixed_point.solver import FixedPointSolver
+from qpat_gpu.tissue.given_fluence import GivenFluenceSolver
 from qpat_gpu.tissue.known_light.checkpoint import KnownLightCheckpoint
 from qpat_gpu.tissue.known_light.solver import KnownLightSolver
 from qpat_gpu.tissue.lost_fading.recognition import LostFading, lost_fading_of
@@ -87,6 +88,9 @@ def run_method(
     method: str, problem: Problem, checkpoint: Checkpoint | None = None, earlier: EarlierFrame | None = None
 ) -> Iterator[Solver]:
     """Yields the solver at its start and after each step. The last time, it has its `stop`."""
+    if method == "auto" and problem.measurement.fluence is not None:
+        yield GivenFluenceSolver(problem)
+        return
     form, probability = _lost_fading(method, problem)
     without_fading = LostFadingSolver(problem, form) if probability else None
     if without_fading and probability == 1:

@@ -50,7 +50,7 @@ class Solver(ABC):
 
     state: Checkpoint
     stop: Stop | None = None
-    unused_settings: ClassVar[tuple[str, ...]] = ()
+    unused_settings: tuple[str, ...] = ()
     """Besides those that belong to other methods."""
 
     @abstractmethod

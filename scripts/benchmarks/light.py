@@ -17,7 +17,8 @@ from qpat_gpu.light.operator import LightField
 from qpat_gpu.phantoms.paper import paper_phantom
 from qpat_gpu.solvers.assembled import assemble
 from qpat_gpu.solvers.lattice import Lattice
-from qpat_gpu.tissue.sqh.hamiltonian import Constants, fused_search, tensor_search
+from qpat_gpu.tissue.sqh.costs import PaperCost
+from qpat_gpu.tissue.sqh.hamiltonian import fused_search, tensor_search
 
 RTOL = 1e-10
 
@@ -47,13 +48,13 @@ def superlu(matrix: Any) -> Any:
 
 def search(backend: str) -> None:
     rng, upload = np.random.default_rng(0), get_backend(backend).xp.asarray
-    constants = Constants(0.03, 0.01, 0.01, 20.0, 1 / 300, 10.0, 0.003, 0.1)
+    cost, penalty = PaperCost(0.03, 0.01, 0.01, 20.0, 1 / 300), 10.0
     terms = rng.uniform(0.01, 0.1, (5, 101**2)) * [[10], [-10], [1], [10], [1]]
     absorptions, diffusions = np.linspace(0.03, 1.03, 101), np.linspace(0.003, 0.1, 101)
-    on_device = upload(absorptions), upload(terms)
+    on_device = upload(absorptions), (diffusions[0], diffusions[-1]), upload(terms)
     calls = [
-        lambda: tensor_search(constants, absorptions, diffusions, terms),
-        lambda: fused_search(constants, *on_device),
+        lambda: tensor_search(cost, penalty, absorptions, diffusions, terms),
+        lambda: fused_search(cost, penalty, *on_device),
     ]
     tensor, fused = best_times(backend, 3, *calls)
     fused = min(fused, *best_times(backend, 20, calls[1]))

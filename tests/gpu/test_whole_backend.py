@@ -145,10 +145,10 @@ def test_a_checkpoint_moves_between_backends(cupy, tmp_path):
 
 def test_tensor_chunks_follow_free_device_memory(monkeypatch, library):
     cupy, sizes = stand_in.install(monkeypatch, library, free_bytes=640_000), []
-    plain = hamiltonian.hamiltonian
-    monkeypatch.setattr(hamiltonian, "hamiltonian", lambda *a: sizes.append((cost := plain(*a)).nbytes) or cost)
-    constants, candidates = hamiltonian.Constants(*[1.0] * 8), cupy.linspace(0.1, 1, 10)
-    hamiltonian.tensor_search(constants, candidates, candidates, cupy.ones((5, 1000)))
+    plain = hamiltonian._without_cost
+    monkeypatch.setattr(hamiltonian, "_without_cost", lambda *a: sizes.append((cost := plain(*a)).nbytes) or cost)
+    paper, candidates = hamiltonian.PaperCost(*[1.0] * 5), cupy.linspace(0.1, 1, 10)
+    hamiltonian.tensor_search(paper, 1.0, candidates, candidates, cupy.ones((5, 1000)))
     assert max(sizes) == 640_000 // 8
 
 

@@ -78,6 +78,7 @@ SEARCH_WIDTHS = {"sharp": (2.0, 1.0, 0.0), "smooth": (4.0, 2.0, 1.0, 0.0)}
 # Falls of the objective, per value in the data: one that has settled, and one for which the plan waits.
 SETTLED_FALL, LARGE_FALL = 2e-3, 0.3
 MOST_REPEATS = 6
+NO_REGIONS = "The maps do not fall into a few regions. Leave --shape out, or use --shape nodes."
 EDGELESS_PATTERN = 5.0  # a residual beyond this, under one region, is a smooth absorption's
 SAME_SAMPLE = 3.0  # the most by which a frame's misfit may exceed the last one's, under that one's maps
 # The penalty under which the uncertainty is sampled; tuned so that the intervals hold as they state.
@@ -147,7 +148,7 @@ class KnownLightSolver(Solver):
     def _start(self) -> None:
         problem, exponent = self._problem, self._prior.exponent
         bulks = [fit_bulk(channel) for channel in problem.channels]
-        self._predictions = find_start(problem, bulks, exponent, self._settings.start == "edges")
+        self._predictions = find_start(problem, bulks, exponent, self._settings.start != "flat")
         point_spread = self._predictions[0].channel.point_spread
         self.state = KnownLightCheckpoint(
             stage="edges",
@@ -290,7 +291,7 @@ class KnownLightSolver(Solver):
         insist = given is not None or (last and self._settings.shape == "regions")
         regions = fit_regions(self._predictions, self._prior, self._least_error, insist, given)
         if regions is None and insist:
-            raise InputError("The maps do not fall into a few regions. Leave --shape out, or use --shape nodes.")
+            raise InputError(NO_REGIONS)
         if regions is None or regions.pattern < PATTERN_LIMIT[last]:
             return regions, freedom, regions is not None
 

@@ -2,6 +2,8 @@
 
     J = integral of α/2 sum (image − data)² + ξ₁/2 σ² + γ |σ| + ξ₂/2 (D − 1 / (3 c μa))²,    σ = μa − background
 
+or the same with the user's regulariser in place of the last three terms.
+
 Each step minimises the Hamiltonian plus ε times the squared move, at each node on its own. With τ the squared length
 of that step, it is accepted if J falls by ρ τ, and ε then shrinks; otherwise ε grows.
 """
@@ -17,11 +19,13 @@ import numpy as np
 from qpat_gpu.backend import Array
 from qpat_gpu.light.operator import LightField
 from qpat_gpu.tissue.common.forward import FORWARD_RTOL
-from qpat_gpu.tissue.common.plain_scheme import SMALL_STEP, PlainCheckpoint, integral, plain_light, plain_start
+from qpat_gpu.tissue.common.plain_scheme import SMALL_STEP, PlainCheckpoint, integral, plain_light
 from qpat_gpu.tissue.common.problem import Problem
 from qpat_gpu.tissue.estimate import Choices, Estimate
 from qpat_gpu.tissue.solver import Solver, Stop, with_step
-from qpat_gpu.tissue.sqh.hamiltonian import Constants, fused_search, running_cost, tensor_search
+from qpat_gpu.tissue.sqh.costs import Cost, PaperCost, UsersCost
+from qpat_gpu.tissue.sqh.hamiltonian import fused_search, tensor_search
+from qpat_gpu.tissue.sqh.start import first_maps
 
 RANGE_MARGIN = 1.25  # without bounds, the search spans the start's range widened by this factor at each end
 FIRST_TRIALS = 11  # values of ε for the first step; tuned on the paper's case 3
@@ -52,20 +56,20 @@ class Functional:
         self._data = self._channel.data / state.scale[index]
 
         lowest, highest = state.absorption_bounds[index]
-        lowest_diffusion, highest_diffusion = state.diffusion_bounds[index]
         no_contrast = np.clip(self._background, lowest, highest)
-        self._absorptions = upload(np.r_[no_contrast, np.linspace(lowest, highest, settings.absorption_candidates)])
-        self._diffusions = upload(np.linspace(lowest_diffusion, highest_diffusion, settings.diffusion_candidates))
-        self._constants = Constants(
-            background=self._background,
-            absorption_weight=settings.absorption_weight,
-            sparsity_weight=settings.sparsity_weight,
-            prior_weight=settings.prior_weight,
-            prior_product=1 / (3 * state.scattering_ratio[index]),
-            penalty=0.0,
-            lowest_diffusion=lowest_diffusion,
-            highest_diffusion=highest_diffusion,
-        )
+        absorptions = np.r_[no_contrast, np.linspace(lowest, highest, settings.absorption_candidates)]
+        lowest_diffusion, highest_diffusion = state.diffusion_bounds[index]
+        diffusions = np.linspace(lowest_diffusion, highest_diffusion, settings.diffusion_candidates)
+        self._absorptions, self._diffusions = upload(absorptions), upload(diffusions)
+        self._diffusion_bounds = lowest_diffusion, highest_diffusion
+
+        self.cost: Cost
+        if settings.regulariser is None:
+            weights = settings.absorption_weight, settings.sparsity_weight, settings.prior_weight
+            self.cost = PaperCost(self._background, *weights, 1 / (3 * state.scattering_ratio[index]))
+        else:
+            self.cost = UsersCost(settings.regulariser, problem.centimetres / problem.centimetres_per_unit)
+            self.cost.check_on(absorptions, diffusions)
 
     def light(self, absorption: Array, diffusion: Array, start: Array) -> LightField:
         return plain_light(self._channel, self._background, absorption, diffusion, start)
@@ -75,7 +79,8 @@ class Functional:
 
     def value(self, light: LightField) -> float:
         misfit = self._settings.data_weight / 2 * (self._excess(light) ** 2).sum(axis=0)
-        return integral(self._channel, misfit + running_cost(self._constants, light.absorption, light.diffusion))
+        model, cost = self._channel.model, self.cost(light.absorption, light.diffusion)
+        return integral(self._channel, model.backend.xp.where(model.tissue, misfit + cost, 0.0))
 
     def terms(self, light: LightField) -> Array:
         """The Hamiltonian's coefficients. The adjoint parts are exact derivatives of the discrete operator."""
@@ -88,10 +93,9 @@ class Functional:
         return model.backend.xp.stack([quadratic, linear, by_diffusion / volume, light.absorption, light.diffusion])
 
     def search(self, terms: Array, penalty: float) -> Array:
-        constants = self._constants._replace(penalty=penalty)
-        if self._settings.search == "tensor":
-            return tensor_search(constants, self._absorptions, self._diffusions, terms)
-        return fused_search(constants, self._absorptions, terms)
+        if self._settings.search == "fused" and isinstance(self.cost, PaperCost):
+            return fused_search(self.cost, penalty, self._absorptions, self._diffusion_bounds, terms)
+        return tensor_search(self.cost, penalty, self._absorptions, self._diffusions, terms)
 
     def distance(self, old: LightField, absorption: Array, diffusion: Array) -> float:
         return integral(self._channel, (absorption - old.absorption) ** 2 + (diffusion - old.diffusion) ** 2)
@@ -103,10 +107,10 @@ def _range(stated: tuple[float, float] | None, values: Array) -> list[float]:
 
 def _start(problem: Problem) -> SqhCheckpoint:
     settings, channels = problem.settings, problem.channels
-    start = plain_start(problem, "sqh", from_edges=settings.start == "edges")
+    start = first_maps(problem, settings.start)
     # A flat start has no range of its own, so the edges supply one.
     needs_range = settings.start == "flat" and None in (settings.absorption_bounds, settings.diffusion_bounds)
-    ranged = plain_start(problem, "sqh", from_edges=True) if needs_range else start
+    ranged = first_maps(problem, "edges") if needs_range else start
     return SqhCheckpoint(
         **vars(start),
         penalty=settings.initial_penalty,
@@ -129,6 +133,8 @@ class SqhSolver(Solver):
 
     def __init__(self, problem: Problem, checkpoint: SqhCheckpoint | None) -> None:
         self._problem, self._settings = problem, problem.settings
+        if problem.settings.regulariser is not None:
+            self.unused_settings = ("absorption_weight", "sparsity_weight", "prior_weight")
         self.state = state = checkpoint or _start(problem)
         self.functionals = [Functional(problem, index, state) for index in range(len(problem.channels))]
         self._lights = list(map(Functional.light, self.functionals, state.absorption, state.diffusion, state.fluence))
