@@ -184,3 +184,18 @@ def test_blood_beyond_its_measured_table_has_a_wide_interval():
         for one in (two, replace(two, wavelengths=[755, 1000]))
     ]
     assert sds[0] > 0.05 > sds[1]
+
+
+def test_a_high_bands_clipped_noise_is_not_taken_for_vessels():
+    x, depth = 0.0125 * np.indices((240, 160)) - np.reshape([0, 0.2], (2, 1, 1))
+    speckle = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((5, 240, 160)), (0, 3, 3))
+    image = 0.01 * np.exp(speckle / speckle.std()) + 30 * (abs(depth - 0.02) < 0.02)
+    for across, down in ((0.8, 0.3), (1.5, 0.5), (2.2, 0.8)):
+        image += 10 * np.exp(-3 * down) * (np.hypot(x - across, depth - down) < 0.09)
+    image *= np.exp(
+        ndimage.gaussian_filter(np.random.default_rng(1).standard_normal((240, 160)), 4) * 14 * (image < 0.3)
+    )
+    keys = {"wavelengths": [700, 730, 760, 800, 850], "pulse_energy": 1, "specimen": "limb", "image_method": "model"}
+    losses = qpat.ImageLosses(lost_length=0.03, all_round=False)
+    result = qpat.reconstruct(qpat.Measurement(image[:, None], 0.0125, mask=depth > 0, image_losses=losses, **keys))
+    assert result.choices["vessels"] < 12

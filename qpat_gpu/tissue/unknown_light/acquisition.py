@@ -122,12 +122,17 @@ def average_on_cells(cells: Cells, images: np.ndarray) -> tuple[np.ndarray, np.n
     return cells.gathered(np.nan_to_num(images)) / filled * has_data, has_data
 
 
-def _white_noise(cells: Cells, values: np.ndarray, judged: np.ndarray, stated_per_pixel: float | None) -> np.ndarray:
+def _white_noise(
+    cells: Cells, values: np.ndarray, judged: np.ndarray, stated_per_pixel: float | None, losses: ImageLosses
+) -> np.ndarray:
     if stated_per_pixel is not None:
         noise = np.full(len(values), stated_per_pixel / cells.pixels_per_cell**0.5)
     else:
         in_tissue = cells.lattice.unflatten(np.where(judged, values, np.nan))
         noise = np.array([estimate_noise(image).additive for image in in_tissue])
+        # Where the bulk is not heard, the usual cell holds noise alone. Clipped at zero, that would pass for texture.
+        usual = np.median(abs(values[:, judged]), axis=1)
+        noise = np.maximum(noise, (1 - losses.bulk_heard) * priors.noise_in_high_band * usual)
     least = priors.least_noise * np.quantile(abs(values[:, judged]), BRIGHT_QUANTILE, axis=1)
     return np.maximum(noise, least) + TINY
 
@@ -181,13 +186,14 @@ def acquire(measurement: Measurement, settings: Settings, earlier: Acquisition |
     images /= unit
     values, has_data = average_on_cells(cells, images)
     is_foreign, under_probe = measurement.image_losses is None, is_under_probe(measurement, cells)
+    losses = measurement.image_losses or ImageLosses()
     if earlier is not None:
         water, white_noise = earlier.water, earlier.white_noise
     else:
         water, noise = water_in(images, cells), settings.additive_noise
         if noise is not None:
             noise /= unit * np.median(measurement.grueneisen) * np.mean(energy_at_tissue(measurement))
-        white_noise = _white_noise(cells, values, _judged(cells, has_data), noise)
+        white_noise = _white_noise(cells, values, _judged(cells, has_data), noise, losses)
         if water is not None and (is_foreign or not under_probe):  # in our own probe images, the skin's lobes fill it
             white_noise = np.maximum(white_noise, water.cell_noise)
 
@@ -207,7 +213,7 @@ def acquire(measurement: Measurement, settings: Settings, earlier: Acquisition |
         log_light=_log_light(measurement, cells),
         energies_stated=measurement.pulse_energy is not None,
         beam_sd=None if measurement.beam_height is None else measurement.beam_height * centimetres / FULL_WIDTHS,
-        losses=measurement.image_losses or ImageLosses(),
+        losses=losses,
         is_foreign=is_foreign,
         under_probe=under_probe,
         labels=None if labels is None else _labels_on(cells, labels),
