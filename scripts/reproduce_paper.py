@@ -43,6 +43,16 @@ def draw(path: Path, truth: dict[str, Any], results: dict[str, qpat.Result]) -> 
     figure.savefig(path, dpi=80)
 
 
+def draw_convergence(path: Path, results: dict[str, qpat.Result]) -> None:
+    figure = Figure(figsize=(4.5, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for start, result in results.items():
+        axes.semilogy(result.history["objective"], ".-", label=start)
+    axes.set(xlabel="Step", ylabel="J")
+    axes.legend(title="Start")
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", choices=BACKENDS, default="cpu")
@@ -64,14 +74,17 @@ def main() -> None:
         results = {
             "sqh, told the range": run(**told),
             "sqh, defaults": run(method="sqh"),
+            "sqh, from regions": run(method="sqh", start="regions"),
             "fixed-point": run(method="fixed-point"),
             "auto": run(),
         }
         rows.append([*name, "{:.2f} / {:.2f}".format(*published), *(errors(r, truth) for r in results.values())])
         draw(arguments.out / f"case{case}_noise{noise}.png", truth, results)
         if not noise:
-            variants: list[dict[str, Any]] = [{"max_iterations": 0}, {}, {"start": "flat"}]
-            starts.append([name[0], *(errors(run(**told | variant), truth) for variant in variants)])
+            from_each = {start: run(**told, start=start) for start in ("edges", "flat", "regions")}
+            draw_convergence(arguments.out / f"case{case}_convergence.png", from_each)
+            with_j = [f"{errors(one, truth)}; J = {one.history['objective'][-1]:.4f}" for one in from_each.values()]
+            starts.append([name[0], errors(run(**told, max_iterations=0), truth), *with_j])
             pairs = [(getattr(results["auto"], name), truth[name]) for name in MAPS]
             peaks.append([name[0], *(" / ".join(f"{f(*p):.1f}" for p in pairs) for f in (qpat.psnr, qpat.paper_psnr))])
         for weight, figures in PUBLISHED_ABLATIONS.items() if case == 1 else ():
@@ -81,7 +94,7 @@ def main() -> None:
         [
             "Percent error, diffusion / absorption.",
             table(["Case", "Noise", "Published", *results], rows),
-            table(["Case", "The edge start alone", "SQH from there", "SQH from a flat start"], starts),
+            table(["Case", "The edge start alone", "SQH from there", "From a flat start", "From regions"], starts),
             table(["Case 1 with", "Published", "From the edge start", "From a flat start"], ablations),
             table(["Case", "auto: PSNR in dB", "auto: the paper's PSNR"], peaks),
         ]

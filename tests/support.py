@@ -135,6 +135,45 @@ def _with_echo():
     return replace(scan("wrist", 50).measurement, image_losses=under_probe, specimen="limb", pulse_energy=1.0)
 
 
+LIGHT_SETUPS = {
+    "dirichlet": ((9, 8), {}),
+    "robin": ((9, 8), {"boundary": "robin", "transverse_decay": 0.7, "grueneisen": 0.2}),
+    "a beam on a disc": ((11, 10), {"boundary": "robin", "collimated": True, "mask": "round"}),
+    "a volume": ((6, 5, 7), {"boundary": "robin"}),
+    "a ball": ((8, 7, 9), {"mask": "round"}),
+}
+
+
+def light_problem(setup):
+    """A measurement under two lights, and random maps of absorption and diffusion."""
+    (grid, keys), rng = LIGHT_SETUPS[setup], np.random.default_rng(0)
+    if "mask" in keys:
+        keys = keys | {"mask": np.linalg.norm((np.indices(grid).T + 0.5) / grid - 0.5, axis=-1).T < 0.47}
+    given = qpat.Measurement(np.ones((2, *grid)), [0.05] * len(grid), illumination=["x-", "y+"], **keys)
+    return given, rng.uniform(0.1, 1, grid), rng.uniform(0.02, 0.05, grid)
+
+
+def assert_light_derivatives(setup, backend, face_mean="arithmetic"):
+    """A Taylor test and a dot test."""
+    given, *maps = light_problem(setup)
+    operator, rng = qpat.light_operator(given, backend, face_mean=face_mean), np.random.default_rng(1)
+    jacobian, direction = operator.jacobian(*maps), maps * rng.uniform(-1, 1, np.shape(maps))
+    pressure, change = operator(*maps).ravel(), jacobian @ direction.ravel()
+    remainders = [
+        np.linalg.norm(operator(*(maps + step * direction)).ravel() - pressure - step * change)
+        for step in (0.02, 0.002)
+    ]
+    assert remainders[0] / remainders[1] == pytest.approx(100, rel=0.05)
+    weight = rng.standard_normal(len(pressure))
+    assert weight @ change == pytest.approx((jacobian.T @ weight) @ direction.ravel(), rel=1e-7)
+
+
+def small_signals():
+    """For the grid of a small `light_problem`."""
+    nodes = {"grid": (9, 8), "spacing": 0.05, "origin": (-0.2, -0.2)}
+    return qpat.Signals(np.eye(8, 64), "ring,radius=1", 5e6, channel_order=[1, 0, 2, 3, 4, 5, 7, 6], **nodes)
+
+
 def small_lab():
     return draw_lab("lab", Request(cells=30), np.random.default_rng(0))
 
@@ -177,6 +216,10 @@ RECONSTRUCTIONS = {
         {"method": "sqh", "solver": "sparse"} | SMALL,
     ),
     "sqh, tensor, 2D": lambda: (scan("disk", 24).measurement, {"method": "sqh", "search": "tensor"} | SMALL),
+    "sqh, with a regulariser, from regions": lambda: (
+        scan("paper1", 28).measurement,
+        {"method": "sqh", "start": "regions", "regulariser": lambda a, d: np.log1p(a) + d**2} | SMALL,
+    ),
     "sqh, fused, 3D": lambda: (scan("volume", 10).measurement, {"method": "sqh", "start": "flat"} | SMALL),
     "sqh, tensor, 3D": lambda: (scan("paper1-3d", 10).measurement, {"method": "sqh", "search": "tensor"} | SMALL),
     "fixed point, 2D": lambda: (scan("paper1", 28).measurement, {"method": "fixed-point"}),

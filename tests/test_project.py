@@ -8,6 +8,7 @@ import subprocess
 import sys
 from dataclasses import fields
 from graphlib import TopologicalSorter
+from importlib.util import find_spec
 
 import pytest
 
@@ -17,7 +18,7 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.artefacts import ARTEFACTS
 from qpat_gpu.tissue.unknown_light.maps.corrections import CORRECTIONS
 from qpat_gpu.tissue.unknown_light.terms import TERMS
-from tests.support import ROOT
+from tests.support import ROOT, need
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
@@ -47,6 +48,8 @@ def blocks(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_examples(page, tmp_path, monkeypatch):
     """Python and `console` blocks run in order. In `sh` blocks, which need a GPU or a cluster, commands are parsed."""
+    if "import torch" in page.read_text(encoding="utf-8"):
+        need(find_spec("torch"), "PyTorch")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for language, code in blocks(page):
@@ -59,6 +62,12 @@ def test_the_manuals_examples(page, tmp_path, monkeypatch):
             assert main(words) == 0 if language == "console" else build_parser().parse_args(words)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
+
+
+def test_the_examples_for_builders_are_short_and_use_only_public_names():
+    examples = [code for language, code in blocks(ROOT / "docs/building.md") if language == "python"]
+    assert len(examples) == 4 and max(len(code.splitlines()) for code in examples) < 25
+    assert set(re.findall(r"\bqpat(?:_gpu)?\.(\w+)", "".join(examples))) <= set(qpat.__all__)
 
 
 def test_the_manual_names_every_setting_and_public_name():

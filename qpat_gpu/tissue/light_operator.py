@@ -16,7 +16,7 @@ from qpat_gpu.blood.water import transmission
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.measurement import Measurement
-from qpat_gpu.light.model import LightModel
+from qpat_gpu.light.model import FACE_MEANS, LightModel
 from qpat_gpu.light.operator import LightField
 
 if TYPE_CHECKING:
@@ -29,9 +29,11 @@ BYTES_PER_NODE, BYTES_PER_NODE_AND_LIGHT = 200, 110
 class LinearisedLight:
     """At one pair of maps. All arrays are on the device, with the grid flattened."""
 
-    def __init__(self, model: LightModel, grueneisen: Array, absorption: Array, diffusion: Array) -> None:
+    def __init__(
+        self, model: LightModel, grueneisen: Array, absorption: Array, diffusion: Array, edge_width: float
+    ) -> None:
         self._tissue, self._grueneisen = model.tissue, grueneisen
-        self.field = LightField(model, absorption, diffusion, RTOL, many_solves=True)
+        self.field = LightField(model, absorption, diffusion, RTOL, many_solves=True, edge_width=edge_width)
         self.pressure = grueneisen * absorption * self.field.fluence
 
     def derivative(self, absorption: Array, diffusion: Array) -> Array:
@@ -49,7 +51,8 @@ class LinearisedLight:
 class LightOperator:
     """What `light_operator` returns. It keeps the last maps' solution, and the solver that was set up for them."""
 
-    def __init__(self, measurement: Measurement, backend: Backend) -> None:
+    def __init__(self, measurement: Measurement, backend: Backend, edge_width: float) -> None:
+        self._edge_width = edge_width
         self.backend, self.grid, self.lights = backend, measurement.grid, measurement.images.shape[1]
         geometry, light = measurement.geometry, measurement.illumination.reshape(self.lights, -1)
         with backend.activated():
@@ -73,7 +76,7 @@ class LightOperator:
                 "In the tissue, the absorption must be zero or more and the diffusion positive, and both finite. Give "
                 "your optimiser bounds, or fit their logarithms."
             )
-        self._last = found = LinearisedLight(self._model, self._grueneisen, absorption, diffusion)
+        self._last = found = LinearisedLight(self._model, self._grueneisen, absorption, diffusion, self._edge_width)
         return found
 
     def _on_device(self, name: str, value: Any) -> Array:
@@ -112,12 +115,15 @@ class LightOperator:
         return LinearOperator((self.lights * nodes, 2 * nodes), matvec=forward, rmatvec=adjoint, dtype=float)
 
 
-def light_operator(measurement: Measurement, backend: str = "cpu", *, device: int | None = None) -> LightOperator:
+def light_operator(
+    measurement: Measurement, backend: str = "cpu", *, device: int | None = None, face_mean: str = "arithmetic"
+) -> LightOperator:
     """The light model of a measurement at one wavelength, under its stated `illumination`, and in its units.
 
     `operator(absorption, diffusion)` gives the pressure, and `operator.jacobian(absorption, diffusion)` its derivative
     as a SciPy operator. The pressure is the Grüneisen parameter times the absorption times `solve_fluence`'s fluence.
     The measurement's own pressure gives only the grid, and an unknown scale is left to you.
+    `face_mean` is that of the diffusion between two nodes: "arithmetic", or "harmonic", which suits sharp edges.
     """
     if not isinstance(measurement, Measurement):
         raise InputError("light_operator takes a Measurement: use qpat_gpu.load(file), or form_image on signals.")
@@ -128,4 +134,5 @@ def light_operator(measurement: Measurement, backend: str = "cpu", *, device: in
         )
     if measurement.illumination is None:
         raise InputError('light_operator needs the lights: state the measurement\'s illumination, such as ["all"].')
-    return LightOperator(measurement, get_backend(backend, device))
+    edge_width = FACE_MEANS[validation.choice("face_mean", face_mean, FACE_MEANS)]
+    return LightOperator(measurement, get_backend(backend, device), edge_width)

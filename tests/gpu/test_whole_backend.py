@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -16,7 +17,19 @@ from qpat_gpu.tissue.sqh import hamiltonian
 from tests.gpu import stand_in
 from tests.gpu.name_check import refused_by_cupy
 from tests.gpu.strict_array import counts
-from tests.support import RECONSTRUCTIONS, assert_matches_cpu, scan, small_lab, tumour_frame, with_the_gpus_multigrid
+from tests.support import (
+    LIGHT_SETUPS,
+    RECONSTRUCTIONS,
+    assert_light_derivatives,
+    assert_matches_cpu,
+    light_problem,
+    need,
+    scan,
+    small_lab,
+    small_signals,
+    tumour_frame,
+    with_the_gpus_multigrid,
+)
 
 MOST_WAITS = {"auto": 120, "sqh": 90, "fixed-point": 15}  # per step; a step of auto is some 30 solves
 
@@ -44,6 +57,32 @@ def test_a_calibration_matches_the_cpu_and_uses_only_what_cupy_has(cupy):
     on_cpu, on_gpu = (qpat.calibrate(small_lab().phantom.measurement, backend) for backend in ("cpu", "gpu"))
     assert on_gpu.gain * on_gpu.colour == pytest.approx(on_cpu.gain * on_cpu.colour, rel=1e-5)
     assert counts["launches"] > 0 and refused_by_cupy() == []
+
+
+@pytest.mark.parametrize("setup", LIGHT_SETUPS)
+def test_the_lights_operator_passes_the_taylor_and_the_dot_test(cupy, setup):
+    assert_light_derivatives(setup, "gpu")
+    assert counts["launches"] > 0 and refused_by_cupy() == []
+
+
+def test_pytorch_gets_the_cpus_gradients_through_the_light_and_the_sound(cupy):
+    need(find_spec("torch"), "PyTorch")
+    import torch
+
+    given, absorption, _ = light_problem("robin")
+    gradients = []
+    for backend in ("cpu", "gpu"):
+        light, sound = qpat.light_operator(given, backend), qpat.acoustic_operator(small_signals(), backend)
+        maps = torch.tensor(absorption, requires_grad=True)
+        (qpat.as_torch(sound)(qpat.as_torch(light)(maps, 0.03)) ** 2).sum().backward()
+        gradients.append(maps.grad.numpy())
+    assert gradients[1] == pytest.approx(gradients[0], rel=1e-6) and refused_by_cupy() == []
+
+
+def test_a_given_fluence_matches_the_cpu_and_uses_only_what_cupy_has(cupy):
+    frame = tumour_frame(0.6, nodes=25)
+    assert_matches_cpu(replace(frame, fluence=np.ones(frame.pressure.shape)), {})
+    assert refused_by_cupy() == []
 
 
 def test_photons_match_the_cpu_and_use_only_what_cupy_has(cupy):
