@@ -1,6 +1,8 @@
 """From signals to an image: positions, what a recording does not state, and bad input."""
 
+import re
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -61,6 +63,19 @@ def test_a_coupling_medium_of_another_speed():
     grid = {"grid": 101, "spacing": 0.02, "origin": (-1, -1), "coupling_speed": 1400}
     inner = qpat.form_image(qpat.Signals(signals, detectors, 40e6, 1500, **grid)).pressure[0]
     assert np.unravel_index(inner[30:70, 30:70].argmax(), (40, 40)) == (35, 10) and inner[65, 40] > 0.5 * inner.max()
+
+
+def test_a_uniform_slab_behind_heavy_water_tells_no_speed(caplog):
+    """Its one feature is a sheet, which is in focus at any speed."""
+    detectors, signals = positions_in_words("arc,radius=2,angle=140", 96, 0.01) + [0, 0.5], 0
+    for x, depth in product(np.arange(-1, 1, 0.03), np.arange(0.015, 0.5, 0.03)):
+        rays = detectors - [x, depth]
+        in_water = np.linalg.norm(rays, axis=1) * (1 + depth / rays[:, 1]).clip(0)
+        sound = point_signals(detectors, [x, depth], -0.01 * in_water[:, None] * (1 / 1400 - 1 / 1500))
+        signals = signals + np.exp(-depth / 0.15 - x**2 / 0.4) * sound
+    notes = " ".join(qpat.form_image(qpat.Signals(signals, detectors, 40e6, coupling_speed=1400)).notes)
+    assert float(re.search(r"(\d+) m/s", notes)[1]) == pytest.approx(1500, abs=50)
+    assert "hardly tell one speed" in caplog.text
 
 
 def target_error(image, simulation):

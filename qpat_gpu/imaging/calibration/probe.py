@@ -138,9 +138,15 @@ def detect_unstated_band(found: ScannerFindings, listening: Listening) -> Scanne
 
 
 def find_speed_by_misfit(found: ScannerFindings, listening: Listening) -> ScannerFindings:
-    """Where the model holds, its misfit has no false foci."""
+    """Where the model holds, its misfit has no false foci.
+
+    Behind a medium of another speed it has: there the skin, by far the brightest thing, is fitted better or worse as
+    the speed shifts it between the coarse nodes.
+    """
     signals, scanner = listening.signals, found.scanner
     if found.unexplained >= MODEL_HOLDS or listening.ndim == 3 or signals.speed_of_sound is not None:
+        return found
+    if scanner.get(Coupling):
         return found
     assert found.coarse_grid is not None
     usual = usual_speed(signals, in_tissue=bool(signals.coupling_speed))
