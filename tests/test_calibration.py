@@ -97,6 +97,13 @@ def test_it_mends_an_anaemic_mouse_under_a_tinted_light():
     assert [any("rests on the logged" in note for note in one.notes) for one in (with_it, without)] == [False, True]
 
 
+def test_it_mends_a_limb_under_a_probe():
+    truth, given = lab("lab-handheld").subject.truth, subject("lab-handheld", specimen="limb")
+    results = (qpat.reconstruct(one) for one in (given, replace(given, calibration=None)))
+    (absorption, points), before = (region_errors(vars(result), truth) for result in results)
+    assert absorption < min(20, before[0]) and points < 3 < before[1]
+
+
 def test_it_gives_the_level_where_the_stated_scattering_is_wrong():
     """Without it, only the product of the two coefficients is known."""
     found = qpat.calibrate(replace(disc(0.3), background_absorption=0.3))

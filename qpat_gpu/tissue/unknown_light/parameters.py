@@ -136,8 +136,10 @@ def build_parameters(model: ScanModel, surface: np.ndarray) -> Parameters:
     in_volume = priors.organ_scattering_sd * beliefs.specimen.may_live
     in_slice = priors.fading_sd_per_unexplained * scan.losses.slow_error**2
     fading_sd = in_volume if scan.cells.lattice.ndim == 3 else in_slice
-    # With a calibration, the level need not rest on the blood's being healthy.
-    haemoglobin_sd = priors.haemoglobin_sd if beliefs.light is None else priors.any_haemoglobin_sd
+    # With a calibration, the level need not rest on the blood's being healthy. Under a probe it still does, since
+    # a view from one side leaves the bulk's brightness in doubt.
+    level_is_calibrated = beliefs.light is not None and not scan.under_probe
+    haemoglobin_sd = priors.any_haemoglobin_sd if level_is_calibrated else priors.haemoglobin_sd
     distributions = {
         "log_light": _log_light(scan, beliefs, surface),
         "background": model.background,
