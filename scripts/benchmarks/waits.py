@@ -117,7 +117,7 @@ def _reconstruct(backend: str, scan: qpat.Measurement | qpat.Signals, settings: 
 def usual_scan(backend: str) -> None:
     signals: Any = qpat.simulate("mouse", signals=True).signals
     both_ways = np.r_[0:5, 4:-1:-1]
-    names = "signals", "wavelengths", "background_scattering", "pulse_energy"
+    names = "signals", "wavelengths", "pulse_energy"
     twice = {name: getattr(signals, name)[both_ways] for name in names}
     scan = replace(signals, **twice, grid=333, spacing=0.0075, origin=(-1.245, -1.245))
     peak("333² at ten wavelengths, from signals", _reconstruct, backend, scan, {})
