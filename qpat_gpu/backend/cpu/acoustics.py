@@ -15,34 +15,46 @@ from numba import uint32, uint64
 
 from qpat_gpu.backend.base import Array, Shape
 from qpat_gpu.backend.cpu.jit import Kernel, Part, inlined, share
-from qpat_gpu.backend.cpu.lanes import Lanes, aligned_zeros, interleaved, lanes_for, share_out, take_in
+from qpat_gpu.backend.cpu.lanes import (
+    MOST_LANES,
+    TOGETHER,
+    Lanes,
+    aligned_zeros,
+    interleaved,
+    lanes_for,
+    share_out,
+    take_in,
+)
 from qpat_gpu.backend.cpu.threads import THREADS
 
 VECTOR = 8
-BLOCK = 16  # lines that stay in the cache while every detector is read
+# The nodes are taken in tiles, whose values and bins stay in the cache.
+TILE_LINES, LONGEST_STRETCH = 16, 128
 
 
 class Scratch(NamedTuple):
     """Each thread's own row of each but the first."""
 
-    z: Array
-    at: Array
-    shares: Array  # a node's two as one complex number, so that one load fetches both
-    sums: Array  # a node's two shares are summed apart, so that one vector holds both
+    z: Array  # (stretches, nodes): a line, cut into stretches of whole vectors
+    at: Array  # (threads, TOGETHER, nodes)
+    shares: Array  # likewise; a node's two as one complex number, so that one load fetches both
+    sums: Array
 
 
 def _scratch(steps: Array, count: int, sums: tuple[int, ...]) -> Scratch:
-    # Lines are traced in whole vectors, and the threads' rows lie a cache line apart.
-    z = np.arange(count + -count % VECTOR, dtype=steps.dtype) * steps[2]
-    rows = (THREADS, len(z) + 32)
+    stretches = -(-count // LONGEST_STRETCH)
+    length = VECTOR * -(-count // (VECTOR * stretches))
+    z = np.arange(stretches * length, dtype=steps.dtype).reshape(stretches, length) * steps[2]
+    rows = (THREADS, TOGETHER, length + 2 * VECTOR)  # a cache line apart
     at, shares = aligned_zeros(rows, np.dtype(np.uint32)), aligned_zeros(rows, np.result_type(z, np.complex64))
-    return Scratch(z, at, shares, aligned_zeros((THREADS, *sums, 2), z.dtype))
+    return Scratch(z, at, shares, aligned_zeros((THREADS, *sums), z.dtype))
 
 
 @inlined
-def _trace(path: Array, steps: Array, i: int, j: int, long: bool, bins: int, scratch: Scratch, thread: int) -> None:
-    """For one line of nodes: the bin before each arrival, and what that bin and the next receive."""
-    z, at, shares = scratch.z, scratch.at[thread], scratch.shares[thread]
+def _trace(
+    path: Array, steps: Array, i: int, j: int, z: Array, long: bool, bins: int, offset: int, at: Array, shares: Array
+) -> None:
+    """For one stretch of nodes: `offset` plus the bin before each arrival, and what that bin and the next receive."""
     real = z.dtype.type
     x, y, depth = real(i) * steps[0], real(j) * steps[1], path[2]
     across = (x - path[0]) * (x - path[0]) + (y - path[1]) * (y - path[1])
@@ -61,7 +73,7 @@ def _trace(path: Array, steps: Array, i: int, j: int, long: bool, bins: int, scr
         weight = (even + (ahead + (z[k] - depth) * along) * inverse) * (np.sqrt(inverse) if long else inverse)
         weight *= real((arrival >= zero) & (arrival < last))
         later = weight * (arrival - real(whole))
-        at[k], shares[k] = uint32(whole), complex(weight - later, later)
+        at[k], shares[k] = uint32(whole + offset), complex(weight - later, later)
 
 
 @Kernel
@@ -73,25 +85,30 @@ def _project(
     long: bool,
     lanes: Lanes,
     scratch: Scratch,
-    images: Array,
+    image: Array,
     out: Array,
 ) -> None:
+    """`sums` is (TOGETHER × bins, 2, lanes). A node's two shares are summed apart, so that one vector holds both."""
     at, shares, sums = scratch.at[part[0]], scratch.shares[part[0]], scratch.sums[part[0]]
-    bins, count = out.shape[2], uint64(shape[2])
-    for detector in share(len(paths), part):
+    bins, length = out.shape[2], scratch.z.shape[1]
+    for group in share(len(paths) // TOGETHER, part):
         sums.fill(0)
-        for line in range(shape[0] * shape[1]):
-            _trace(paths[detector], steps, line // shape[1], line % shape[1], long, bins, scratch, part[0])
-            first = uint64(line) * count
-            for group in range(len(images)):
-                values, total = images[group], sums[group]
-                for k in range(count):
-                    share_out(lanes, total, uint64(at[k]), values, first + k, shares, k)
-        for row in range(len(out)):
-            total, lane = sums[row // len(lanes)], row % len(lanes)
-            out[row, detector, 0] = total[0, lane, 0]
-            for k in range(1, bins):
-                out[row, detector, k] = total[k, lane, 0] + total[k - 1, lane, 1]
+        for stretch in range(len(scratch.z)):
+            z = scratch.z[stretch]
+            for line in range(shape[0] * shape[1]):
+                i, j = divmod(line, shape[1])
+                for d in range(TOGETHER):
+                    _trace(paths[TOGETHER * group + d], steps, i, j, z, long, bins, d * bins, at[d], shares[d])
+                first = uint64(line * shape[2] + stretch * length)
+                for k in range(uint64(min(length, shape[2] - stretch * length))):
+                    share_out(lanes, sums, image, at, shares, first + k, k)
+        for d in range(min(TOGETHER, out.shape[1] - TOGETHER * group)):
+            own = sums[d * bins :]
+            for row in range(len(out)):
+                trace = out[row, TOGETHER * group + d]
+                trace[0] = own[0, 0, row]
+                for k in range(1, bins):
+                    trace[uint64(k)] = own[uint64(k), 0, uint64(row)] + own[uint64(k - 1), 1, uint64(row)]
 
 
 @Kernel
@@ -104,38 +121,56 @@ def _backproject(
     lanes: Lanes,
     scratch: Scratch,
     traces: Array,
+    bins: int,
     out: Array,
 ) -> None:
+    """`sums` is (a tile's nodes, lanes)."""
     at, shares, sums = scratch.at[part[0]], scratch.shares[part[0]], scratch.sums[part[0]]
-    lines, bins, count = share(shape[0] * shape[1], part), traces.shape[2], uint64(shape[2])
-    for low in range(lines.start, lines.stop, BLOCK):
-        sums.fill(0)
-        high = min(low + BLOCK, lines.stop)
-        for detector in range(len(paths)):
-            for line in range(low, high):
-                _trace(paths[detector], steps, line // shape[1], line % shape[1], long, bins, scratch, part[0])
-                first = uint64(line - low) * count
-                for group in range(len(traces)):
-                    trace, total = traces[group, detector], sums[group]
-                    for k in range(count):
-                        take_in(lanes, total, first + k, trace, uint64(at[k]), shares, k)
-        for row in range(len(out)):
-            total, lane = sums[row // len(lanes)], row % len(lanes)
-            for k in range((high - low) * shape[2]):
-                out[row, low * shape[2] + k] = total[k, lane, 0] + total[k, lane, 1]
+    lines, length, last_offset = share(shape[0] * shape[1], part), scratch.z.shape[1], len(traces) - bins
+    for low in range(lines.start, lines.stop, TILE_LINES):
+        tile = range(low, min(low + TILE_LINES, lines.stop))
+        for stretch in range(len(scratch.z)):
+            z = scratch.z[stretch]
+            count = min(length, shape[2] - stretch * length)
+            sums.fill(0)
+            for group in range(len(paths) // TOGETHER):
+                for line in tile:
+                    i, j = divmod(line, shape[1])
+                    for d in range(TOGETHER):
+                        detector = TOGETHER * group + d
+                        offset = min(detector * bins, last_offset)
+                        _trace(paths[detector], steps, i, j, z, long, bins, offset, at[d], shares[d])
+                    first = uint64((line - low) * length)
+                    for k in range(uint64(count)):
+                        take_in(lanes, traces, sums, at, shares, first + k, k)
+            for row in range(len(out)):
+                for line in tile:
+                    own, target = sums[(line - low) * length :], out[row, line * shape[2] + stretch * length :]
+                    for k in range(uint64(count)):
+                        target[k] = own[k, uint64(row)]
+
+
+def _in_whole_groups(paths: Array) -> Array:
+    """Filled up with detectors that hear nothing."""
+    missing = -len(paths) % TOGETHER
+    return np.pad(paths, [(0, missing), (0, 0)]) if missing else paths
 
 
 def project(shape: Shape, paths: Array, steps: Array, long: bool, images: Array, out: Array) -> None:
     """out (rows, detectors, bins) = the projections of images (rows, nodes)."""
-    lanes = lanes_for(len(images))
-    groups = interleaved(images, len(lanes), 1)
-    scratch = _scratch(steps, shape[2], (len(groups), out.shape[2], len(lanes)))
-    _project[images.size * len(paths)](shape, paths, steps, long, lanes, scratch, groups, out)
+    for first in range(0, len(images), MOST_LANES):
+        rows = slice(first, first + MOST_LANES)
+        lanes = lanes_for(len(images[rows]))
+        scratch = _scratch(steps, shape[2], (TOGETHER * out.shape[2], 2, len(lanes)))
+        image = interleaved(images[rows], lanes)
+        _project[image.size * len(paths)](shape, _in_whole_groups(paths), steps, long, lanes, scratch, image, out[rows])
 
 
 def backproject(shape: Shape, paths: Array, steps: Array, long: bool, traces: Array, out: Array) -> None:
     """The transpose of `project`."""
-    lanes = lanes_for(len(traces))
-    groups = interleaved(traces, len(lanes), 2)
-    scratch = _scratch(steps, shape[2], (len(groups), BLOCK * shape[2], len(lanes)))
-    _backproject[out.size * len(paths)](shape, paths, steps, long, lanes, scratch, groups, out)
+    for first in range(0, len(traces), MOST_LANES):
+        rows = slice(first, first + MOST_LANES)
+        lanes = lanes_for(len(traces[rows]))
+        scratch = _scratch(steps, shape[2], (TILE_LINES * LONGEST_STRETCH, len(lanes)))
+        heard = interleaved(traces[rows], lanes), traces.shape[2]
+        _backproject[out.size * len(paths)](shape, _in_whole_groups(paths), steps, long, lanes, scratch, *heard, out[rows])

@@ -6,62 +6,101 @@ bins, so with the images innermost one plain load and store serves them all.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from functools import partial, reduce
 from math import prod
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import types, uint64
 from numba.extending import intrinsic
 
 from qpat_gpu.backend.base import Array
+from qpat_gpu.backend.cpu.jit import Kernel, Part, share
 
-MOST_LANES = 4
+MOST_LANES = 8
+TOGETHER = 4  # detectors that are served by one visit of a node
 FUSED = ["contract"]
 Lanes = tuple[int, ...]
 """Only its length counts. That is part of its type, so each number of lanes is compiled on its own."""
 
 
 def lanes_for(rows: int) -> Lanes:
-    return (0,) * (rows if rows <= 2 else MOST_LANES)
+    return (0,) * min(1 << (rows - 1).bit_length(), MOST_LANES)
 
 
-def _vector(context: Any, builder: Any, kind: Any, array: Any, row: Any, length: int) -> Any:
-    """A pointer to that row of `length` reals. A complex number counts as two."""
-    real = context.get_value_type(getattr(kind.dtype, "underlying_float", kind.dtype))
-    first = builder.bitcast(context.make_array(kind)(context, builder, array).data, real.as_pointer())
-    start = builder.gep(first, [builder.mul(row, row.type(length))])
-    return builder.bitcast(start, ir.VectorType(real, length).as_pointer())
+class _Emitter:
+    """Writes the LLVM code of `share_out` or `take_in`, for their arguments. Nothing is checked."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        lanes, *kinds, _, _ = signature.args
+        self._builder, self.lanes, (self.node, self._k) = builder, len(lanes), values[-2:]
+        self.bins, self.image, self._at, self._shares = (
+            context.make_array(kind)(context, builder, array).data for kind, array in zip(kinds, values[1:])
+        )
+        self._real, self._width = context.get_value_type(kinds[0].dtype), kinds[0].dtype.bitwidth // 8
+        self._stride = builder.extract_value(context.make_array(kinds[2])(context, builder, values[3]).shape, 1)
+
+    def place(self, array: Any, row: Any, stride: int, length: int) -> Any:
+        """Of `length` reals, from row × stride on."""
+        first = self._builder.bitcast(array, self._real.as_pointer())
+        start = self._builder.gep(first, [self._builder.mul(row, row.type(stride))])
+        return self._builder.bitcast(start, ir.VectorType(self._real, length).as_pointer())
+
+    def load(self, place: Any) -> Any:
+        return self._builder.load(place, align=self._width)
+
+    def add_to(self, place: Any, vector: Any) -> None:
+        self._builder.store(self._builder.fadd(self.load(place), vector, flags=FUSED), place, align=self._width)
+
+    def picked(self, vector: Any, order: Iterable[int]) -> Any:
+        numbers = list(order)
+        return self._builder.shuffle_vector(
+            vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(numbers)), numbers)
+        )
+
+    def arrivals(self) -> Iterator[tuple[Any, Any]]:
+        """For each detector: the bin, and its share in all lanes followed by the next bin's."""
+        builder = self._builder
+        for detector in range(TOGETHER):
+            k = builder.add(self._k, builder.mul(self._stride, self._stride.type(detector)))
+            pair = self.load(self.place(self._shares, k, 2, 2))
+            bin_number = builder.zext(builder.load(builder.gep(self._at, [k])), k.type)
+            yield bin_number, self.picked(pair, [0] * self.lanes + [1] * self.lanes)
 
 
-def _adding(per_lane: int) -> Any:
-    """(lanes, target, into, source, at, shares, k). A row of the target has two values for each lane, and one of the
-    source has `per_lane`. Nothing is checked."""
+def _emit_share_out(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    code = _Emitter(context, builder, signature, values)
+    lanes = code.lanes
+    twice = code.picked(code.load(code.place(code.image, code.node, lanes, lanes)), 2 * [*range(lanes)])
+    for bin_number, shares in code.arrivals():
+        code.add_to(code.place(code.bins, bin_number, 2 * lanes, 2 * lanes), builder.fmul(twice, shares, flags=FUSED))
 
-    def typer(_: Any, lanes: Any, target: Any, into: Any, source: Any, at: Any, shares: Any, k: Any) -> Any:
-        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-            width, places = target.dtype.bitwidth // 8, range(2 * len(lanes))
 
-            def spread(pointer: Any, order: list[int]) -> Any:
-                read = builder.load(pointer, align=width)
-                return builder.shuffle_vector(read, read, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+def _emit_take_in(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    code = _Emitter(context, builder, signature, values)
+    lanes, add = code.lanes, partial(builder.fadd, flags=FUSED)
+    products = [
+        builder.fmul(code.load(code.place(code.bins, bin_number, lanes, 2 * lanes)), shares, flags=FUSED)
+        for bin_number, shares in code.arrivals()
+    ]
+    total = reduce(add, products)
+    of_both_bins = add(code.picked(total, range(lanes)), code.picked(total, range(lanes, 2 * lanes)))
+    code.add_to(code.place(code.image, code.node, lanes, lanes), of_both_bins)
 
-            place = _vector(context, builder, target, values[1], values[2], len(places))
-            given = _vector(context, builder, source, values[3], values[4], per_lane * len(lanes))
-            pair = _vector(context, builder, shares, values[5], values[6], 2)
-            factors = spread(given, [n * per_lane // 2 for n in places]), spread(pair, [n % 2 for n in places])
-            product = builder.fmul(*factors, flags=FUSED)
-            builder.store(builder.fadd(builder.load(place, align=width), product, flags=FUSED), place, align=width)
 
-        return types.void(lanes, target, types.uint64, source, types.uint64, shares, types.uint64), emit
+def _as_intrinsic(emit: Any) -> Any:
+    def typer(_: Any, lanes: Any, bins: Any, image: Any, at: Any, shares: Any, node: Any, k: Any) -> Any:
+        return types.void(lanes, bins, image, at, shares, types.uint64, types.uint64), emit
 
     return intrinsic(typer)
 
 
-share_out = _adding(1)
-"""target[into, lane, :] += source[at, lane] * (shares[k].real, shares[k].imag)"""
-take_in = _adding(2)
-"""target[into, lane, :] += source[at, lane, :] * (shares[k].real, shares[k].imag)"""
+share_out = _as_intrinsic(_emit_share_out)
+"""For each detector d:  bins[at[d, k], :, lane] += image[node, lane] × (shares[d, k].real, shares[d, k].imag)"""
+take_in = _as_intrinsic(_emit_take_in)
+"""image[node, lane] += shares[d, k].real × bins[at[d, k], lane] + shares[d, k].imag × bins[at[d, k] + 1, lane]"""
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -71,12 +110,17 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return spare[start : start + len(spare) - 16].reshape(shape)
 
 
-def interleaved(rows: Array, lanes: int, ahead: int) -> Array:
-    """(rows, ..., n) as (groups, ..., n, lanes, ahead), filled up with zeros. A value's successors follow it."""
-    out = aligned_zeros((-(-len(rows) // lanes), *rows.shape[1:], lanes, ahead), rows.dtype)
-    for index, row in enumerate(rows):
-        for k in range(ahead):
-            out[index // lanes, ..., : rows.shape[-1] - k, index % lanes, k] = row[..., k:]
+@Kernel
+def _interleave(part: Part, rows: Array, out: Array) -> None:
+    for place in share(rows.shape[1], part):
+        for row in range(len(rows)):
+            out[uint64(place), uint64(row)] = rows[uint64(row), uint64(place)]
+
+
+def interleaved(rows: Array, lanes: Lanes) -> Array:
+    """(rows, ...) as (values, lanes), filled up with zeros."""
+    out = aligned_zeros((rows[0].size, len(lanes)), rows.dtype)
+    _interleave[out.size // 4](rows.reshape(len(rows), -1), out)
     return out
 
 
