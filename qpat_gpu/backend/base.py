@@ -34,6 +34,8 @@ class Backend:
     """Multigrid inverts a grid of this size densely."""
     revisited_nodes: int
     """It visits a coarse grid twice only if that is larger than this, and so repays the calls."""
+    one_launch_nodes = 0
+    """Up to this size, the kernel `solve_small` does a whole solve."""
     factorise: Callable[[Shape, Array, Array], Callable[[Array], Array]] | None = None
     """(shape, weights, shunt) to a direct solver, where the device has one."""
 

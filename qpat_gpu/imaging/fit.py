@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpat_gpu.backend import Array, to_host
+from qpat_gpu.backend import Array, backend_of, to_host
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.imaging.band import Band
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import ElementHeight
@@ -36,13 +37,33 @@ class Sparsity(NamedTuple):
 class Solution(NamedTuple):
     images: Array
     predicted: Array  # A images; None until it is needed
-    curvature: Array = None  # (rows, 1): the largest that was met, whose inverse is the step's length
+    curvature: Array = None  # (rows,): the largest that was met, whose inverse is the step's length
 
 
-def _energy(values: Array) -> Array:
-    """Each row's sum of squares."""
-    real = values.view(np.float32).reshape(len(values), -1)
-    return (real * real).sum(axis=1, dtype=np.float64)
+def _energy(spectra: Array) -> Array:
+    """Each row's sum of squares, in double precision."""
+    real = spectra.view(np.float32).reshape(len(spectra), -1)
+    return backend_of(real).kernels.dot(real, real)
+
+
+@fused
+def _stepped(images: Array, gradient: Array, lengths: Array, l1_weight: Array, scale: Array) -> tuple[Array, ...]:
+    """The images after a step of `scale` × `lengths`; their move; and that move over the lengths."""
+    new = np.maximum(images + (gradient * lengths - l1_weight) * scale, 0)
+    move = new - images
+    return new, move, move / lengths
+
+
+@fused
+def _curvatures(predicted_square: Array, move_square: Array, assumed: Array) -> tuple[Array, Array]:
+    """|A move|² / |move|² over the assumed curvature; and the larger of the two."""
+    met = predicted_square / (move_square + 1e-300)
+    return met / assumed, np.maximum(met, assumed)
+
+
+@fused
+def extrapolated(new: Array, last: Array, momentum: float) -> Array:
+    return new + momentum * (new - last)
 
 
 def _step_lengths(band: Band, scanner: Scanner) -> np.ndarray:
@@ -83,9 +104,9 @@ class ImageFit:
         return to_host(_energy((solution.predicted - self.data) * weights) / (_energy(self.data * weights) + TINY))
 
     def l1_weight(self, sparsity: Sparsity) -> Array:
-        """(rows, nodes), or None. It has each place's own colour, so it bends no spectrum."""
+        """(rows, nodes), or 0. It has each place's own colour, so it bends no spectrum."""
         if not any(sparsity):
-            return None
+            return 0.0
         grid, blur = self.band.grid, self.band.backend.ndimage.gaussian_filter
         sizes = abs(self.backproject(self.data)).reshape(-1, *grid.shape)
         place = blur(sizes, (0, *(PLACE_WIDTH / grid.spacing)), truncate=2.0) + TINY
@@ -94,27 +115,20 @@ class ImageFit:
         grey_weight = sparsity.of_noise * noise + sparsity.of_surroundings * surroundings.mean(axis=0)
         return (grey_weight * place / place.mean(axis=0)).reshape(len(sizes), -1)
 
-    def _curvature_along(self, move: Array, predicted_move: Array) -> Array:
-        """|A move|² / |move|², as (rows, 1). The move is scaled first, since its square may underflow."""
-        xp = self._xp
-        size = xp.abs(move).max(axis=1, keepdims=True) + TINY
-        ratio = _energy(predicted_move) / (_energy(move / size / xp.sqrt(self.step_lengths)) + TINY)
-        return ratio[:, None] / size.astype(np.float64) ** 2
+    def _first_curvature(self, gradient: Array) -> Array:
+        move = gradient * self.step_lengths
+        move_square = self.band.backend.kernels.dot(move, gradient)
+        return CURVATURE_MARGIN * _energy(self.predict(move)) / (move_square + 1e-300) + TINY
 
     def _gradient_step(self, start: Solution, l1_weight: Array) -> Solution:
-        xp, curvature = self._xp, start.curvature
-        downhill = self.backproject(self.data - start.predicted)
-        if curvature is None:
-            curvature = CURVATURE_MARGIN * self._curvature_along(downhill, self.predict(downhill)) + TINY
-        if l1_weight is not None:
-            downhill -= l1_weight
+        gradient, dot = self.operator.adjoint(self.data - start.predicted), self.band.backend.kernels.dot
+        curvature = self._first_curvature(gradient) if start.curvature is None else start.curvature
         for _ in range(MOST_RETRIES):
-            images = xp.maximum(start.images + (downhill / curvature).astype(np.float32), 0)
+            scale = (1 / curvature).astype(np.float32)[:, None]
+            images, *move = _stepped(start.images, gradient, self.step_lengths, l1_weight, scale)
             predicted = self.predict(images)
-            met = self._curvature_along(images - start.images, predicted - start.predicted)
-            was_too_long = float((met / curvature).max()) > TOO_LONG
-            curvature = xp.maximum(curvature, met)
-            if not was_too_long:
+            over_assumed, curvature = _curvatures(_energy(predicted - start.predicted), dot(*move), curvature)
+            if float(over_assumed.max()) <= TOO_LONG:
                 break
         return Solution(images, predicted, curvature)
 
@@ -123,7 +137,7 @@ class ImageFit:
         steps: int,
         start: Array | None = None,
         progress: Callable[[float], None] | None = None,
-        l1_weight: Array = None,
+        l1_weight: Array = 0.0,
         curvature: Array = None,
         enough: np.ndarray | None = None,
     ) -> Solution:
@@ -133,13 +147,13 @@ class ImageFit:
         else:
             last = Solution(start, self.predict(start), curvature)
 
-        extrapolated = last
+        ahead = last
         for step in range(steps):
-            new = self._gradient_step(extrapolated, l1_weight)
+            new = self._gradient_step(ahead, l1_weight)
             momentum = step / (step + 3)
-            images = new.images + momentum * (new.images - last.images)
+            images = extrapolated(new.images, last.images, momentum)
             predicted = new.predicted + momentum * (new.predicted - last.predicted)
-            last, extrapolated = new, Solution(images, predicted, new.curvature)
+            last, ahead = new, Solution(images, predicted, new.curvature)
             if progress:
                 progress((step + 1) / steps)
             if enough is not None and step + 1 >= steps / 2 and (self.unexplained(last) <= enough).all():

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qpat_gpu.backend import Array
-from qpat_gpu.imaging.fit import ImageFit, Solution
+from qpat_gpu.imaging.fit import ImageFit, Solution, extrapolated
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.arrays import scattered_order
 
@@ -73,7 +73,7 @@ class SubsetFit:
             operator, data = self._parts[step % len(self._parts)]
             residual = data - fit.band.without_drift(operator(ahead))
             new = xp.maximum(ahead + length * per_gradient * operator.adjoint(self._evening * residual), 0)
-            last, ahead = new, new + MOMENTUM * (new - last)
+            last, ahead = new, extrapolated(new, last, MOMENTUM)
             if progress:
                 progress((step + 1) / len(lengths))
         return Solution(last, None, curvature)

@@ -95,6 +95,7 @@ class AcousticOperator:
         spectrum /= bin_length ** (0.5 if rays.long else 1) * np.sinc(np.arange(count) / self._bins) ** 2
         spectrum = spectrum * weights * scanner.spectrum(window.frequencies)
         self._filter = upload(spectrum.astype(np.result_type(dtype, np.complex64)))
+        self._adjoint_filter = self._filter.conj() * (self._bins / 2)
 
     def of_detectors(self, chosen: Array) -> AcousticOperator:
         """The rows of this operator that belong to some detectors."""
@@ -104,7 +105,9 @@ class AcousticOperator:
         part._layout = shape, xp.ascontiguousarray(paths.reshape(-1, paths.shape[-1])), steps, long
         part._detectors = len(paths)
         if self._filter.ndim > 1 and self._filter.shape[-2] == self._detectors:
-            part._filter = xp.take(self._filter, chosen, -2)
+            part._filter, part._adjoint_filter = (
+                xp.take(own, chosen, -2) for own in (self._filter, self._adjoint_filter)
+            )
         return part
 
     def __call__(self, images: Array) -> Array:
@@ -118,7 +121,7 @@ class AcousticOperator:
     def adjoint(self, spectra: Array) -> Array:
         """The transpose, with the real and the imaginary parts of the spectra as separate values."""
         backend = self._backend
-        binned = backend.fft.irfft(spectra * (self._filter.conj() * (self._bins / 2)), self._bins)
+        binned = backend.fft.irfft(spectra * self._adjoint_filter, self._bins)
         if self._points > 1:
             binned = backend.xp.repeat(binned, self._points, axis=1)
         images = backend.xp.empty((len(spectra), self.grid.size), self._dtype)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from math import isfinite
 
 from qpat_gpu.backend import Array, array_module, backend_of
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.errors import ConvergenceError
 
 MAX_ITERATIONS = 500
@@ -20,6 +21,13 @@ def _nodewise_error(x: Array, correction: Array) -> Array:
     size += DARKEST_RESOLVED * size.max() + TINY
     xp.divide(correction, size, out=size)
     return xp.maximum(size.max(), -size.min())
+
+
+def failure_message(iterations: int, reached: float, rtol: float) -> str:
+    return (
+        f"The linear solve did not converge: after {iterations} iterations its relative residual is {reached:.1e}, "
+        f"and {rtol:.1e} was asked for. Check the coefficients for extreme values, or loosen the tolerance."
+    )
 
 
 def conjugate_gradients(
@@ -75,10 +83,20 @@ def conjugate_gradients(
             kernels.quotient(rz, curvature, scale, rr, target, factor), scale, p, q, x, r, scaled_r, rr
         )
     reached = float(xp.sqrt((rr / (norm2 + TINY)).max()))
-    raise ConvergenceError(
-        f"The linear solve did not converge: after {iteration} iterations its relative residual is {reached:.1e}, "
-        f"and {rtol:.1e} was asked for. Check the coefficients for extreme values, or loosen the tolerance."
-    )
+    raise ConvergenceError(failure_message(iteration, reached, rtol))
+
+
+@fused
+def _along(x: Array, r: Array, p: Array, q: Array, rz: Array, pq: Array) -> tuple[Array, Array]:
+    """x and its residual, after the best step along p. q is A p."""
+    step = rz / (pq + TINY)
+    return x + step * p, r - step * q
+
+
+@fused
+def _next_direction(z: Array, p: Array, qz: Array, pq: Array) -> Array:
+    """Polak and Ribière's ratio tolerates an operator and a preconditioner that are only nearly linear."""
+    return z - qz / (pq + TINY) * p
 
 
 def truncated_cg(
@@ -97,9 +115,11 @@ def truncated_cg(
     backend = backend_of(b)
 
     def dot(first: Array, second: Array) -> Array:
+        if first.ndim == 1:
+            return first @ second
         return backend.kernels.dot(first.reshape(1, -1), second.reshape(1, -1))[0]
 
-    x, r = backend.xp.zeros_like(b), b.copy()
+    x, r = backend.xp.zeros_like(b), b
     p = precondition(r)
     rz = dot(r, p)
     target = rtol**2 * rz
@@ -107,11 +127,8 @@ def truncated_cg(
         if iteration % check_interval == 0 and not float(rz - target) > 0:
             return x, iteration
         q = apply(p)
-        step = rz / (dot(p, q) + TINY)
-        x += step * p
-        r -= step * q
+        pq = dot(p, q)
+        x, r = _along(x, r, p, q, rz, pq)
         z = precondition(r)
-        previous, rz = rz, dot(r, z)
-        # Polak and Ribière's ratio tolerates an operator and a preconditioner that are only nearly linear.
-        p = z - (step * dot(q, z) / (previous + TINY)) * p
+        rz, p = dot(r, z), _next_direction(z, p, dot(q, z), pq)
     return x, max_iterations

@@ -6,7 +6,10 @@ size, mask and coefficient is handled by the same four kernels. Red-black Gauss-
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 from qpat_gpu.backend import Array, array_module, backend_of
+from qpat_gpu.backend.base import Shape
 from qpat_gpu.backend.cycle import Level
 from qpat_gpu.solvers.lattice import Lattice, Stencil
 
@@ -26,6 +29,12 @@ def _coarser_lattice(lattice: Lattice) -> Lattice:
         tuple(-(-n // factor) for n, factor in zip(lattice.shape, factors)),
         tuple(h * factor for h, factor in zip(lattice.spacing, factors)),
     )
+
+
+@lru_cache(maxsize=64)
+def shapes_of_levels(lattice: Lattice) -> tuple[Shape, ...]:
+    """From the lattice's own down to one node."""
+    return (lattice.shape, *(shapes_of_levels(_coarser_lattice(lattice)) if lattice.size > 1 else ()))
 
 
 def _coarsen(fine: Stencil) -> Stencil:

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from importlib import resources
 from typing import Any, NamedTuple
 
+from qpat_gpu.backend.fusion import forget_formulas
+
 
 class AssumedNumber(NamedTuple):
     value: Any
@@ -36,7 +38,9 @@ def changed(**values: Any) -> Iterator[None]:
     """With other values for a while, in all threads of this process. It is for fitting them."""
     before = {name: __getattr__(name) for name in values}
     _values.update(values)
+    forget_formulas()
     try:
         yield
     finally:
         _values.update(before)
+        forget_formulas()

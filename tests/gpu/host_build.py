@@ -6,6 +6,8 @@ import os
 import platform
 import shutil
 import subprocess
+import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +21,8 @@ class SanitizerReport(AssertionError):
     pass
 
 
-def _compile(folder, source, names, flags):
+def _built(folder, text, flags):
     need(platform.system() == "Linux" and shutil.which("g++"), "g++ on Linux")
-    registered = "\n".join(f'static bool added{k} = add_kernel("{n}", &::{n});' for k, n in enumerate(names))
-    text = "\n".join([HEADER.read_text(), source, registered])
     target = folder / hashlib.sha256(f"{flags}{text}".encode()).hexdigest()[:16]
     if not target.exists():
         unfinished = target.with_suffix(f".{os.getpid()}")
@@ -30,6 +30,39 @@ def _compile(folder, source, names, flags):
         subprocess.run(command, input=text.encode(), check=True)
         unfinished.replace(target)
     return target
+
+
+def _compile(folder, source, names, flags):
+    registered = "\n".join(f'static bool added{k} = add_kernel("{n}", &::{n});' for k, n in enumerate(names))
+    return _built(folder, "\n".join([HEADER.read_text(), source, registered]), flags)
+
+
+def declared(parameters):
+    """The dtypes in a list of parameters of an ElementwiseKernel."""
+    return [np.dtype(parameter.split()[0]) for parameter in parameters.split(",")]
+
+
+def elementwise_function(inputs, outputs, operations, name):
+    """In C, for the element i of a list of arrays."""
+    c_types = {"float32": "float", "float64": "double", "bool": "bool", "int64": "long long"}
+    parameters = [parameter.split() for parameter in f"{inputs},{outputs}".split(",")]
+    names = [
+        f"{c_types[kind]}& {label} = (({c_types[kind]}*)arrays[{k}])[i];" for k, (kind, label) in enumerate(parameters)
+    ]
+    return "\n".join([f"void {name}(void** arrays, long i) {{", *names, operations, "}"])
+
+
+@cache
+def elementwise_loop(*formula):
+    """Takes contiguous arrays of one size: the inputs, and then the outputs."""
+    loop = f'extern "C" void run(void** a, long n) {{ for (long i = 0; i < n; ++i) {formula[-1]}(a, i); }}'
+    with tempfile.TemporaryDirectory() as folder:
+        functions = ("exp", "log", "log1p", "sqrt", "fabs", "pow")
+        text = "\n".join([*(f"#define {f} __builtin_{f}" for f in functions), elementwise_function(*formula), loop])
+        run = ctypes.CDLL(str(_built(Path(folder), text, ["-O1", "-shared", "-fPIC"]))).run
+    return lambda *arrays: run(
+        (ctypes.c_void_p * len(arrays))(*(a.ctypes.data for a in arrays)), ctypes.c_long(arrays[0].size)
+    )
 
 
 class Library:

@@ -12,11 +12,15 @@ import scipy.sparse
 
 from qpat_gpu.backend import gpu
 from qpat_gpu.solvers import assembled
+from tests.gpu.host_build import declared, elementwise_loop
 from tests.gpu.strict_array import DeviceArray, counts, on_device, unwrap, used
 
 # The size of what these return depends on the data, so the host must wait for them.
 WAITING = {"flatnonzero", "nonzero", "unique", "bincount", "label", "median", "inv"}
 CREATING = {"zeros", "ones", "empty", "full", "eye", "arange", "exp"}
+
+formulas = set()
+"""The arguments of each ElementwiseKernel that was made."""
 
 
 class OutOfMemoryError(MemoryError):
@@ -87,6 +91,23 @@ def _raw_module(build, code, options, name_expressions):
     return SimpleNamespace(get_function=lambda name: partial(launch, name))
 
 
+def _elementwise_kernel(inputs, outputs, operations, name):
+    used.add(("cupy.ElementwiseKernel", 4, ()))
+    formulas.add((inputs, outputs, operations, name))
+
+    def launch(*arguments):
+        values = list(zip(unwrap(arguments), declared(inputs), strict=True))
+        if any(isinstance(value, np.ndarray) and value.dtype != dtype for value, dtype in values):
+            raise TypeError(f"{name} was given an array of another type than it declares")
+        given = np.broadcast_arrays(*(np.asarray(value, dtype) for value, dtype in values))
+        results = [np.empty(given[0].shape, dtype) for dtype in declared(outputs)]
+        elementwise_loop(inputs, outputs, operations, name)(*(np.array(array, order="C") for array in given), *results)
+        counts.update(launches=1)
+        return DeviceArray(results[0]) if len(results) == 1 else tuple(map(DeviceArray, results))
+
+    return launch
+
+
 def install(monkeypatch, build, free_bytes=8e9, **runtime_overrides):
     """Make `import cupy` give the stand-in. `build(source, names)` returns what launches the kernels."""
     card = {"name": b"Stand-in", "major": 8, "minor": 0, "totalGlobalMem": 8e9}
@@ -110,6 +131,7 @@ def install(monkeypatch, build, free_bytes=8e9, **runtime_overrides):
         cuda=cuda,
         linalg=Forwarding("cupy.linalg", np.linalg),
         fft=Forwarding("cupy.fft", np.fft),
+        ElementwiseKernel=_elementwise_kernel,
         RawModule=partial(_raw_module, build),
         get_default_memory_pool=lambda: Forwarding("cupy.cuda.MemoryPool", None, free_bytes=lambda: 0),
     )

@@ -80,7 +80,9 @@ class DeviceArray:
         return (self[k] for k in range(len(self)))
 
     def __getitem__(self, index):
-        return wrap(self.host[_index(index)[0]])
+        parts = _index(index)[0]
+        # As in CuPy, even a single element is a view.
+        return wrap(self.host[parts if any(part is ... for part in parts) else (*parts, ...)])
 
     def __setitem__(self, index, value):
         parts, arrays = _index(index)

@@ -46,7 +46,7 @@ class CpuBackend(Backend):
 
     @contextmanager
     def activated(self) -> Iterator[None]:
-        with threads.one_blas_thread():
+        with threads.one_blas_thread(), scipy.fft.set_workers(threads.available()):
             yield
 
     def describe(self) -> dict[str, str]:

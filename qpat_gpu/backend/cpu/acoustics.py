@@ -173,4 +173,6 @@ def backproject(shape: Shape, paths: Array, steps: Array, long: bool, traces: Ar
         lanes = lanes_for(len(traces[rows]))
         scratch = _scratch(steps, shape[2], (TILE_LINES * LONGEST_STRETCH, len(lanes)))
         heard = interleaved(traces[rows], lanes), traces.shape[2]
-        _backproject[out.size * len(paths)](shape, _in_whole_groups(paths), steps, long, lanes, scratch, *heard, out[rows])
+        _backproject[out.size * len(paths)](
+            shape, _in_whole_groups(paths), steps, long, lanes, scratch, *heard, out[rows]
+        )

@@ -17,6 +17,7 @@ from qpat_gpu.backend.base import Array, Shape
 from qpat_gpu.backend.cpu.jit import Kernel, Part, inlined, serial, share
 
 LEAF_NODES = 12
+MANY_ROWS = 8  # right-hand sides, from which they are worth taking together
 
 
 class Fronts(NamedTuple):
@@ -187,6 +188,44 @@ def _substitute(part: Part, tree: Fronts, factor: Array, b: Array, out: Array) -
         _substitute_one(tree, factor, b[column], out[column])
 
 
+@partial(Kernel, allocates=True)
+def _substitute_together(part: Part, tree: Fronts, factor: Array, b: Array, out: Array) -> None:
+    """With the right-hand sides innermost, so that each entry of the factor is read once for all of them."""
+    rows = share(len(b), part)
+    first, count = uint64(rows.start), uint64(rows.stop - rows.start)
+    x, own = np.empty((b.shape[1], count)), np.empty(count)
+    for rank in range(b.shape[1]):
+        for j in range(count):
+            x[uint64(rank), j] = b[first + j, uint64(tree.order[rank])]
+    at = 0
+    for f in range(len(tree.pivots)):
+        end = tree.starts[f + 1]
+        for pivot in range(tree.starts[f], tree.starts[f] + tree.pivots[f]):
+            for j in range(count):
+                own[j] = x[tree.members[pivot], j]
+                x[tree.members[pivot], j] *= factor[at]
+            for k in range(1, end - pivot):
+                entry, later = factor[uint64(at + k)], tree.members[uint64(pivot + k)]
+                for j in range(count):
+                    x[later, j] -= entry * own[j]
+            at += end - pivot
+    for f in range(len(tree.pivots) - 1, -1, -1):
+        end = tree.starts[f + 1]
+        for pivot in range(tree.starts[f] + tree.pivots[f] - 1, tree.starts[f] - 1, -1):
+            at -= end - pivot
+            for j in range(count):
+                own[j] = x[tree.members[pivot], j]
+            for k in range(1, end - pivot):
+                entry, later = factor[uint64(at + k)], tree.members[uint64(pivot + k)]
+                for j in range(count):
+                    own[j] -= entry * x[later, j]
+            for j in range(count):
+                x[tree.members[pivot], j] = own[j]
+    for rank in range(b.shape[1]):
+        for j in range(count):
+            out[first + j, uint64(tree.order[rank])] = x[uint64(rank), j]
+
+
 def factorise(shape: Shape, weights: Array, shunt: Array) -> Callable[[Array], Array]:
     """Factorise the stencil of a 2D grid. Returns a function that solves for each row of its argument."""
     tree = _dissect(shape)
@@ -194,7 +233,8 @@ def factorise(shape: Shape, weights: Array, shunt: Array) -> Callable[[Array], A
 
     def solve(b: Array) -> Array:
         out = np.empty(b.shape)
-        _substitute[factor.size * (len(b) - 1) // 2](tree, factor, np.ascontiguousarray(b), out)
+        substitute = _substitute if len(b) < MANY_ROWS else _substitute_together
+        substitute[factor.size * (len(b) - 1) // 2](tree, factor, np.ascontiguousarray(b), out)
         return out
 
     return solve

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from qpat_gpu.backend.base import Array, Backend
-from qpat_gpu.backend.gpu.kernels import GpuKernels
+from qpat_gpu.backend.gpu.kernels import ONE_BLOCK_NODES, GpuKernels
 from qpat_gpu.errors import BackendError, TooLargeError
 
 INSTALL = 'In the source folder run pip install ".[cuda12]", or ".[cuda13]" for a CUDA 13 driver'
@@ -26,6 +26,7 @@ class GpuBackend(Backend):
     check_interval = 4
     coarsest_nodes = 512
     revisited_nodes = 100_000
+    one_launch_nodes = ONE_BLOCK_NODES
 
     def __init__(self, cupy: Any, device: int) -> None:
         self.xp, self.fft, self._device = cupy, cupy.fft, device

@@ -11,8 +11,8 @@ typedef long long Index;
 #define EACH_NODE(i, nodes) \
     for (Index i = (Index)blockIdx.x * blockDim.x + threadIdx.x; i < (nodes); i += (Index)gridDim.x * blockDim.x)
 
-// Stores the block's total in sums[row, block]. The order of the additions is fixed, so runs repeat exactly.
-__device__ inline void store_block_sum(double value, double* sums) {
+// Gives every thread the block's total. The order of the additions is fixed, so runs repeat exactly.
+__device__ inline double block_sum(double value) {
     __shared__ double values[THREADS];
     __shared__ double groups[GROUP];
     values[threadIdx.x] = value;
@@ -23,9 +23,13 @@ __device__ inline void store_block_sum(double value, double* sums) {
         groups[threadIdx.x] = total;
     }
     __syncthreads();
-    if (threadIdx.x == 0) {
-        double total = 0;
-        for (int k = 0; k < GROUP; ++k) total += groups[k];
-        sums[(Index)blockIdx.y * gridDim.x + blockIdx.x] = total;
-    }
+    double total = 0;
+    for (int k = 0; k < GROUP; ++k) total += groups[k];
+    return total;
+}
+
+// Stores it in sums[row, block].
+__device__ inline void store_block_sum(double value, double* sums) {
+    const double total = block_sum(value);
+    if (threadIdx.x == 0) sums[(Index)blockIdx.y * gridDim.x + blockIdx.x] = total;
 }

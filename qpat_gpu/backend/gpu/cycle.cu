@@ -20,13 +20,13 @@ __global__ void descend(const T* weights, const T* shunt, const T* inverse, int 
     __syncthreads();
     EACH_NODE(i, nodes) spare[row + i] = b[row + i] - outflow(weights, shunt, x + row, i, nodes, plane, line);
     __syncthreads();
-    restrict_nodes(spare, coarse, n0, n1, n2, m0, m1, m2);
+    restrict_nodes(spare + row, coarse + row_start(m0, m1, m2), n0, n1, n2, m0, m1, m2);
 }
 
 template <typename T>
 __global__ void ascend(const T* weights, const T* inverse, int count, const T* coarse, const T* b, T* x, Index nodes,
                        Index plane, Index line, int n0, int n1, int n2, int m0, int m1, int m2) {
     const Index row = blockIdx.y * nodes;
-    prolong_nodes(coarse, x, n0, n1, n2, m0, m1, m2);
+    prolong_nodes(coarse + row_start(m0, m1, m2), x + row, n0, n1, n2, m0, m1, m2);
     sweep_block(weights, inverse, (T)-1, count, b + row, x + row, nodes, plane, line);
 }

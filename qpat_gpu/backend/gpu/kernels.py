@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cache, lru_cache
 from math import prod
 from typing import Any
+
+import numpy as np
 
 from qpat_gpu.backend import cycle
 from qpat_gpu.backend.base import Array, Shape
@@ -13,6 +16,7 @@ from qpat_gpu.backend.transport import EXITS, Emitters, Voxels
 
 MOST_BLOCKS = 1024  # enough to fill any card; threads stride over the rest
 ONE_BLOCK_NODES = 16384  # up to which a launch costs more than one block's work
+LEVEL_FIELDS = 9  # as in small_solve.cu
 PHOTONS_PER_LAUNCH = 2**21  # a card that drives a screen ends any launch that takes seconds
 
 
@@ -35,6 +39,9 @@ def _sizes(level: Level) -> tuple[int, ...]:
 class GpuKernels:
     def __init__(self, cupy: Any) -> None:
         self._cupy, self._launch = cupy, Launcher(cupy)
+        self._table_of_levels = lru_cache(maxsize=8)(self._uploaded_levels)
+        self.elementwise = cache(lambda formula: cupy.ElementwiseKernel(*formula))
+        """The kernel of a `fused` function."""
 
     def _summed(self, name: str, field: Array, arrays: tuple[Array, ...], *sizes: int, out: Array = None) -> Array:
         if field.shape[1] <= ONE_BLOCK_NODES:
@@ -78,6 +85,22 @@ class GpuKernels:
         return self._launch(
             "ascend", (1, len(x)), level.weights, level.inverse, level.sweeps, coarse, b, x, *_sizes(level)
         )
+
+    def _uploaded_levels(self, shapes: tuple[Shape, ...]) -> Array:
+        nodes_before = np.cumsum([0, *map(prod, shapes[:-1])])
+        return self._cupy.asarray(np.column_stack([list(map(_as_volume, shapes)), nodes_before]).astype(np.int32))
+
+    def solve_small(
+        self, shapes: tuple[Shape, ...], weights: Array, shunts: Array, leaks: Array, b: Array, rtol: float, limit: int
+    ) -> tuple[Array, Array]:
+        """x, and each row's relative residual. Only the GPU has this kernel; see `StackSolver`."""
+        rows, empty = prod(b.shape[:-1]), self._cupy.empty
+        levels = self._table_of_levels(shapes), len(shapes), len(shapes[0])
+        memory = empty((rows, LEVEL_FIELDS, sum(map(prod, shapes))), "float32"), empty((2, *b.shape))
+        x, reached = empty(b.shape), empty(rows)
+        stencils = weights, shunts, leaks, len(shunts)
+        self._launch("solve_small", (1, rows), *levels, *stencils, b, x, *memory, reached, rtol, limit)
+        return x, reached
 
     def quotient(self, top: Array, bottom: Array, scale: Array, residual: Array, target: Array, out: Array) -> Array:
         self._launch("quotient", (1, 1), top, bottom, scale, residual, target, out, len(top))

@@ -12,7 +12,7 @@ import numpy as np
 
 from qpat_gpu.backend.base import Array
 
-FILES = ("common", "stencil", "transfer", "cycle", "vectors", "search", "acoustics", "photons")
+FILES = ("common", "stencil", "transfer", "cycle", "small_solve", "vectors", "search", "acoustics", "photons")
 OPTIONS = ("-std=c++17",)
 THREADS = 256  # as in common.cu
 _DTYPES: dict[str, np.dtype] = {

@@ -64,7 +64,7 @@ def misfits(
     if rival.effects != found.scanner.effects or rival.long != found.scanner.long:
         usual = listening.band(found.scanner, found.coarse_grid)
         reweighting = np.interp(frequencies, usual.window.frequencies, usual.weights) / (band.weights + TINY)
-    l1_weight = None if water is None else upload(np.where(water, np.inf, 0).reshape(-1).astype(np.float32))
+    l1_weight = 0.0 if water is None else upload(np.where(water, np.inf, 0).reshape(-1).astype(np.float32))
     return fit.unexplained(fit.solve(STEPS, l1_weight=l1_weight), upload(reweighting.astype(np.float32)))
 
 

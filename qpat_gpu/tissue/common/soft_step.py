@@ -1,12 +1,18 @@
 """Weights that change smoothly, for use in place of a threshold."""
 
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
+
+
+@fused
+def _soft_step(value: Array, threshold: Array, power: int) -> Array:
+    square = (value / threshold) ** 2  # squaring twice is many times faster than a fourth power
+    return 1 - 1 / (1 + square ** (power / 2))
 
 
 def soft_step(value: Array, threshold: Array, power: int = 4) -> Array:
     """0 well below the threshold and 1 well above it: r⁴ / (1 + r⁴), with r = value / threshold."""
-    square = (value / threshold) ** 2  # squaring twice is many times faster than a fourth power
-    return 1 - 1 / (1 + square ** (power / 2))
+    return _soft_step(value, threshold, power)
 
 
 def ramp(value: float, start: float, end: float) -> float:

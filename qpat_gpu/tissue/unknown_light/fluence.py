@@ -12,12 +12,13 @@ With μa u given, the equation is linear in u, and μa follows by a division. Th
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from qpat_gpu.backend import Array
-from qpat_gpu.solvers.lattice import Stencil
-from qpat_gpu.solvers.linear import LinearSolver
+from qpat_gpu.backend.fusion import fused
+from qpat_gpu.solvers.stack import StackSolver
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.unknown_light.cells import CELL_SIZE, Cells
@@ -70,13 +71,24 @@ def energy_share_at(scene: Scene, log_absorption: Array) -> Array:
     return scene.visible * (1 - opacity(scene, log_absorption))
 
 
-def _linear_solver(scene: Scene, surface_conductance: Array, diffusion: Array, sink: Array) -> LinearSolver:
-    """For −div(diffusion grad u) + sink u = source."""
-    lattice = scene.cells.lattice
-    leak = scene.xp.zeros(len(sink))
-    leak[scene.surface] = surface_conductance
-    face_conductance = scene.face_weights * (diffusion + lattice.ahead(diffusion)) / 2
-    return LinearSolver(Stencil(lattice, face_conductance, scene.tissue * sink + leak, leak), scene.linear_solver, True)
+@fused
+def _face_conductance(face_weights: Array, first_diffusion: Array, second_diffusion: Array) -> Array:
+    return face_weights * (first_diffusion + second_diffusion) / 2
+
+
+def _solver(scene: Scene, surface_conductance: Array, diffusion: Array, sinks: Array) -> StackSolver:
+    """For −div(diffusion grad u) + sink u = source, in each image."""
+    leaks = scene.xp.zeros(sinks.shape)
+    leaks[:, scene.surface] = surface_conductance
+    face_conductance = _face_conductance(
+        scene.face_weights, diffusion[:, None], scene.xp.take(diffusion, scene.next_cells, 1)
+    )
+    return StackSolver(scene.cells.lattice, face_conductance, scene.tissue * sinks + leaks, leaks, scene.linear_solver)
+
+
+@fused
+def _relative_diffusion(absorption: Array, bulk: Array, scattering: Array, exponent: float, below_skin: Array) -> Array:
+    return 1 / ((absorption / bulk) ** exponent + below_skin * absorption / scattering)
 
 
 def transport_at(scene: Scene, point: Point) -> Transport:
@@ -90,8 +102,7 @@ def transport_at(scene: Scene, point: Point) -> Transport:
     scattering = xp.exp(parameters.log_scattering.at(point.weights))[:, None]
     bulk = xp.exp(parameters.log_bulk.at(point.weights))[:, None]
 
-    relative_scattering = (absorption / bulk) ** beliefs.scattering_exponent
-    diffusion = 1 / (relative_scattering + scene.below_skin * absorption / scattering)
+    diffusion = _relative_diffusion(absorption, bulk, scattering, beliefs.scattering_exponent, scene.below_skin)
     extrapolation_length = scene.robin_factor / (3 * scattering)
     surface_conductance = scene.surface_area / (extrapolation_length + scene.surface_depth)
     beam_sd = beliefs.slice.beam_sd
@@ -99,10 +110,10 @@ def transport_at(scene: Scene, point: Point) -> Transport:
         return Transport(diffusion, diffusion * beliefs.slice.loss, surface_conductance)
 
     fluence = xp.exp(point.log_fluence.mean(axis=0)) * scene.tissue
-    mean_diffusion = diffusion.mean(axis=0)
+    mean_diffusion = diffusion.mean(axis=0, keepdims=True)
     sink = 3 * (scattering * absorption).mean(axis=0) + mean_diffusion / (2 * beam_sd**2)
-    solver = _linear_solver(scene, surface_conductance.mean(axis=0), mean_diffusion, sink)
-    widening = abs(solver.solve((mean_diffusion * fluence)[None], RTOL)[0]) / (fluence + DIMMEST * fluence.max())
+    solver = _solver(scene, surface_conductance.mean(axis=0), mean_diffusion, sink)
+    widening = abs(solver.solve(mean_diffusion * fluence, RTOL)) / (fluence + DIMMEST * fluence.max())
     return Transport(diffusion, diffusion / (beam_sd**2 + 2 * widening), surface_conductance)
 
 
@@ -112,16 +123,32 @@ class _Coefficients(NamedTuple):
     source: Array  # (images, surface cells)
 
 
+@fused
+def _loss_rates(
+    everywhere: Array, in_skin: Array, of_slice: Array, skin: Array, tissue: Array, slice_loss: Array
+) -> tuple[Array, Array]:
+    """The first three arguments are those of `Parameters.log_losses`."""
+    return 3 * np.exp(everywhere + in_skin * skin) * tissue, slice_loss * np.exp(of_slice) * tissue
+
+
 def _coefficients(scene: Scene, transport: Transport, weights: Array) -> _Coefficients:
-    xp, parameters = scene.xp, scene.parameters
-    everywhere = parameters.log_scattering.at(weights) + parameters.log_organ_scattering.at(weights)
-    in_skin = parameters.log_skin_share.at(weights)[:, None] * scene.skin
-    slice_loss = transport.slice_loss * xp.exp(parameters.log_slice_loss.at(weights))[:, None]
-    return _Coefficients(
-        per_absorption=3 * xp.exp(everywhere[:, None] + in_skin) * scene.tissue,
-        slice_loss=slice_loss * scene.tissue,
-        source=transport.surface_conductance * xp.exp(parameters.log_light.at(weights)),
-    )
+    log_losses = scene.log_losses.at(weights).T[..., None]
+    source = transport.surface_conductance * scene.xp.exp(scene.parameters.log_light.at(weights))
+    return _Coefficients(*_loss_rates(*log_losses, scene.skin, scene.tissue, transport.slice_loss), source)
+
+
+@fused
+def _split_absorption(log_absorption: Array, energy_share: Array, log_fluence: Array) -> tuple[Array, Array]:
+    """The absorbed energy that is held fixed, and the absorption that is."""
+    absorption = np.exp(log_absorption)
+    return energy_share * absorption * np.exp(log_fluence), (1 - energy_share) * absorption
+
+
+@fused
+def _logs(fluence: Array, dimmest: Array, energy: Array, absorption: Array, starved: Array) -> tuple[Array, Array]:
+    """Of the whole absorption and of the fluence. `starved` is 0 or NaN."""
+    fluence = np.maximum(fluence, dimmest)
+    return np.log(energy / fluence + absorption) + starved, np.log(fluence)
 
 
 def solve_point(
@@ -139,79 +166,70 @@ def solve_point(
     """
     xp = scene.xp
     coefficients = _coefficients(scene, transport, weights)
-    absorption = xp.exp(log_absorption)
-    fixed_energy = energy_share * absorption * xp.exp(log_fluence_before)
-    fixed_absorption = (1 - energy_share) * absorption
+    fixed_energy, fixed_absorption = _split_absorption(log_absorption, energy_share, log_fluence_before)
 
     sinks = coefficients.per_absorption * fixed_absorption + coefficients.slice_loss
     sources = -coefficients.per_absorption * fixed_energy
     sources[:, scene.surface] += coefficients.source
 
-    def solve(surface_conductance: Array, diffusion: Array, sink: Array, source: Array) -> Array:
-        return _linear_solver(scene, surface_conductance, diffusion, sink).solve(source[None], RTOL)[0]
-
-    fluence = xp.stack(scene.backend.each(solve, transport.surface_conductance, transport.diffusion, sinks, sources))
+    fluence = _solver(scene, transport.surface_conductance, transport.diffusion, sinks).solve(sources, RTOL)
     dimmest = DIMMEST * abs(fluence).max(axis=1, keepdims=True)
     nan_if_starved = xp.where((fluence < -dimmest).any(), float("nan"), 0.0)
-    fluence = xp.maximum(fluence, dimmest)
-    return Point(xp.log(fixed_energy / fluence + fixed_absorption) + nan_if_starved, xp.log(fluence), weights)
+    return Point(*_logs(fluence, dimmest, fixed_energy, fixed_absorption, nan_if_starved), weights)
+
+
+@fused
+def _log_changes(fall: Array, fluence: Array, cell_step: Array, energy_share: Array) -> tuple[Array, Array]:
+    """δ log μa and δ log u, from the fall −δu."""
+    relative_fall = fall / fluence
+    return cell_step + energy_share * relative_fall, -relative_fall
+
+
+@fused
+def _by_fluence(by_log_absorption: Array, by_log_fluence: Array, energy_share: Array, per_fluence: Array) -> Array:
+    return (by_log_fluence - energy_share * by_log_absorption) * per_fluence
 
 
 class Tangent:
-    """How `point` changes, to first order, under a step s of the cells (images, cells) or a step of the weights.
+    """How `point` changes, to first order, under a step s of the cells and a step of the weights.
 
-        A δu = −3 μs′ μa u s        δ log u = δu / u        δ log μa = s − energy_share × δ log u
+        A δu = −absorbed × (s + δ log(3 μs′)) − lost × δ log B² + source × δ log light
+        δ log u = δu / u        δ log μa = s − energy_share × δ log u
 
-    A is the matrix of `solve_point`. It is symmetric, so the transpose needs no other.
+    A is the matrix of `solve_point`, absorbed is 3 μs′ μa u, and lost is d B² u. A is symmetric, so the transpose needs
+    no other.
     """
 
     def __init__(self, scene: Scene, transport: Transport, point: Point, energy_share: Array) -> None:
         self._scene, self._transport, self._point, self._energy_share = scene, transport, point, energy_share
-        self._coefficients = _coefficients(scene, transport, point.weights)
-        self._fluence = scene.xp.exp(point.log_fluence)
-        absorption_sink = self._coefficients.per_absorption * scene.xp.exp(point.log_absorption)
+        coefficients, xp = _coefficients(scene, transport, point.weights), scene.xp
+        self._source, self._fluence = coefficients.source, xp.exp(point.log_fluence)
+        self._per_fluence = scene.tissue / self._fluence
+        absorption_sink = coefficients.per_absorption * xp.exp(point.log_absorption)
         self._absorbed = absorption_sink * self._fluence
+        self._losses = xp.stack(
+            [self._absorbed, self._absorbed * scene.skin, coefficients.slice_loss * self._fluence], 1
+        )
 
-        sinks = (1 - energy_share) * absorption_sink + self._coefficients.slice_loss
-        solver_for = partial(_linear_solver, scene)
-        self._solvers = scene.backend.each(solver_for, transport.surface_conductance, transport.diffusion, sinks)
+        sinks = (1 - energy_share) * absorption_sink + coefficients.slice_loss
+        self._solver = _solver(scene, transport.surface_conductance, transport.diffusion, sinks)
 
-    def _solve(self, sources: Array) -> Array:
-        solutions = [solver.solve(source[None], STEP_RTOL) for solver, source in zip(self._solvers, sources)]
-        return self._scene.xp.concatenate(solutions)
+    def change(self, cell_step: Array, weight_step: Array) -> Point:
+        """The steps are (..., images, cells) and (..., weights)."""
+        scene = self._scene
+        losses = self._absorbed * cell_step
+        losses += (scene.log_losses.change(weight_step)[..., None, :] @ self._losses)[..., 0, :]
+        losses[..., scene.surface] -= self._source * scene.parameters.log_light.change(weight_step)
+        fall = self._solver.solve(losses, STEP_RTOL)
+        return Point(*_log_changes(fall, self._fluence, cell_step, self._energy_share), weight_step)
 
-    def of_cells(self, step: Array) -> Point:
-        log_fluence = self._solve(-self._absorbed * step) / self._fluence
-        return Point(step - self._energy_share * log_fluence, log_fluence, 0 * self._point.weights)
-
-    def to_cells(self, gradient: Point) -> Array:
-        """The transpose of `of_cells`."""
-        by_log_fluence = gradient.log_fluence - self._energy_share * gradient.log_absorption
-        adjoint = self._solve(by_log_fluence * self._scene.tissue / self._fluence)
-        return gradient.log_absorption - self._absorbed * adjoint
-
-    def of_weights(self, cell_steps: Array) -> Point:
-        """The change under a unit step of each weight, which brings its own `cell_steps` (weights, images, cells)."""
-        scene, xp, parameters = self._scene, self._scene.xp, self._scene.parameters
-        log_fluence = xp.zeros(cell_steps.shape)
-
-        def fill(image: int) -> None:
-            absorbed, light = self._absorbed[image], parameters.log_light
-            sources = -absorbed * cell_steps[:, image]
-            sources[light.span, scene.surface] += light.modes[:, image] * self._coefficients.source[image]
-            scaled_sinks = (
-                (parameters.log_scattering, absorbed),
-                (parameters.log_organ_scattering, absorbed),
-                (parameters.log_skin_share, absorbed * scene.skin),
-                (parameters.log_slice_loss, self._coefficients.slice_loss[image] * self._fluence[image]),
-            )
-            for parameter, sink in scaled_sinks:
-                sources[parameter.span] -= parameter.modes[:, image, None] * sink
-            acting = scene.weights_of_light[image]
-            log_fluence[acting, image] = self._solvers[image].solve(sources[acting], STEP_RTOL) / self._fluence[image]
-
-        scene.backend.each(fill, range(scene.images))
-        return Point(cell_steps - self._energy_share * log_fluence, log_fluence, xp.eye(len(cell_steps)))
+    def transposed(self, gradient: Point) -> tuple[Array, Array]:
+        """The transpose of `change`: the gradient by the cells' step, and by the weights'."""
+        scene, by_weights = self._scene, gradient.weights.copy()
+        adjoint = self._solver.solve(_by_fluence(*gradient[:2], self._energy_share, self._per_fluence), STEP_RTOL)
+        scene.log_losses.add_gradient(-(self._losses @ adjoint[..., None]), by_weights)
+        scene.parameters.log_light.add_gradient(self._source * adjoint[:, scene.surface], by_weights)
+        return gradient.log_absorption - self._absorbed * adjoint, by_weights
 
     def moved(self, cell_step: Array, weight_step: Array) -> Point:
         """The exact point after a finite step."""

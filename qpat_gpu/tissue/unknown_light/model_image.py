@@ -7,39 +7,46 @@ All arrays are (images, cells).
 
 from __future__ import annotations
 
+import numpy as np
+
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.scene import Scene
 
 
+@fused
+def _image(log_absorption: Array, log_fluence: Array, log_heard: Array, background: Array) -> tuple[Array, ...]:
+    light = np.exp(log_fluence + log_heard)
+    absorbed = np.exp(log_absorption) * light
+    return light, absorbed, absorbed + background
+
+
+@fused
+def _change(absorbed: Array, log_absorption: Array, log_fluence: Array, log_heard: Array, background: Array) -> Array:
+    """δ image = absorbed × δ log(absorbed) + δ background. All but the first argument are changes."""
+    return (log_heard + log_absorption + log_fluence) * absorbed + background
+
+
 class ModelImage:
     def __init__(self, scene: Scene, point: Point) -> None:
-        self._scene = scene
-        xp, parameters = scene.xp, scene.parameters
-        first_layer_loss = parameters.first_layer_loss.at(point.weights)[:, None] * scene.first_layer
-        self.light = xp.exp(point.log_fluence - first_layer_loss + parameters.log_gain.at(point.weights))
-        self.absorbed = xp.exp(point.log_absorption) * self.light
-        self.background = parameters.background.at(point.weights)
-        self.values = self.absorbed + self.background
+        self._log_heard, self._background = scene.log_heard, scene.parameters.background
+        self.background, log_heard = self._background.at(point.weights), self._log_heard.at(point.weights)
+        self.light, self.absorbed, self.values = _image(*point[:2], log_heard, self.background)
 
     def change(self, step: Point) -> Array:
-        """δ image = absorbed × δ log(absorbed) + δ background. It works in place, since a step may have many rows."""
-        parameters = self._scene.parameters
-        change = parameters.log_gain.change(step.weights)
-        change -= parameters.first_layer_loss.change(step.weights)[..., None] * self._scene.first_layer
-        change += step.log_absorption
-        change += step.log_fluence
-        change *= self.absorbed
-        change += parameters.background.change(step.weights)
-        return change
+        of_weights = self._log_heard.change(step.weights), self._background.change(step.weights)
+        return _change(self.absorbed, step.log_absorption, step.log_fluence, *of_weights)
+
+    def add_gradient_by_weights(self, by_values: Array, by_weights: Array) -> Array:
+        """The part of the transpose of `change` that acts on the weights. Returns the gradient by log(absorbed)."""
+        by_log_absorbed = self.absorbed * by_values
+        self._background.add_gradient(by_values, by_weights)
+        self._log_heard.add_gradient(by_log_absorbed, by_weights)
+        return by_log_absorbed
 
     def add_gradient(self, by_values: Array, gradient: Point) -> None:
         """The transpose of `change`, added to `gradient`."""
-        parameters = self._scene.parameters
-        by_log_absorbed = self.absorbed * by_values
+        by_log_absorbed = self.add_gradient_by_weights(by_values, gradient.weights)
         gradient.log_absorption[:] += by_log_absorbed
         gradient.log_fluence[:] += by_log_absorbed
-        parameters.background.add_gradient(by_values, gradient.weights)
-        parameters.log_gain.add_gradient(by_log_absorbed, gradient.weights)
-        by_first_layer_loss = -(self._scene.first_layer * by_log_absorbed).sum(axis=1)
-        parameters.first_layer_loss.add_gradient(by_first_layer_loss, gradient.weights)

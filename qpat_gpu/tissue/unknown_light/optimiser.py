@@ -9,7 +9,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.solvers.conjugate_gradients import truncated_cg
 from qpat_gpu.tissue.unknown_light.fluence import (
@@ -22,10 +25,11 @@ from qpat_gpu.tissue.unknown_light.fluence import (
 )
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, brightness_and_colour
+from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
 
 # Tuned for speed on simulated scans.
 INNER_RTOL, INNER_STEPS = 0.05, 12
+STALE_HESSIAN = 6  # inner iterations
 LONGEST_STEP = 0.8  # in any log fluence
 HALVINGS = 6
 
@@ -52,8 +56,27 @@ def size_of_change(scene: Scene, before: Point, after: Point) -> float:
     return float(((after.log_absorption - before.log_absorption) ** 2 * weights).sum() / weights.sum()) ** 0.5
 
 
+@fused
+def _over_diagonals(values: Array, brightness: Array, brightness_diagonal: Array, colour_diagonal: Array) -> Array:
+    return brightness / brightness_diagonal + (values - brightness) / colour_diagonal
+
+
+@fused
+def _cell_step(
+    wanted_energy: Array, reweighted_energy: Array, log_fluence_step: Array, linear_step: Array, energy_share: Array
+) -> Array:
+    """Visible cells reach the wanted energy exactly, and dark ones take the linear step."""
+    exact = np.log(wanted_energy / reweighted_energy + TINY) - (1 - energy_share) * log_fluence_step
+    linear = np.minimum(np.maximum(linear_step, -2 * LONGEST_STEP), 2 * LONGEST_STEP)
+    return energy_share * exact + (1 - energy_share) * linear
+
+
 class _NormalEquations:
-    """About one point. A step is one vector: the cells' steps (images × cells), and then the weights' steps."""
+    """About one point. A step is one vector: the cells' steps (images × cells), and then the weights' steps.
+
+    The cells also follow the weights, so that the image stays as it is and dark cells stay at the bulk. A weight's
+    step is then nearly independent of the cells', which preconditions the equations.
+    """
 
     def __init__(self, scene: Scene, terms: list[Term], point: Point, transport: Transport) -> None:
         self._scene, self._shape, self._cells = scene, point.log_absorption.shape, point.log_absorption.size
@@ -61,93 +84,94 @@ class _NormalEquations:
         self.energy_share = energy_share_at(scene, point.log_absorption)
         self.tangent = Tangent(scene, transport, point, self.energy_share)
         self._terms = [term.linearise(point, self.image) for term in terms]
+        self._follows_image, self._follows_bulk = (
+            -self.energy_share / (self.image.absorbed + TINY),
+            1 - self.energy_share,
+        )
 
-        self._following = self._cells_following_weights()
-        self.curvature = self._weight_curvature(self.tangent.of_weights(self._following))
-        self._changes = [part.reshape(len(part), -1) for part in self.curvature.changes]
-        self._inverse_hessian = scene.xp.linalg.inv(self.curvature.hessians.sum(axis=0))
-        outside = 1 - scene.tissue
-        self._brightness_diagonal = sum(term.brightness_diagonal for term in self._terms) + outside
-        self._colour_diagonal = sum(term.colour_diagonal for term in self._terms) + outside
-
-    def _cells_following_weights(self) -> Array:
-        """(weights, images, cells): the cells' steps that keep the image as it is, and keep dark cells at the bulk.
-
-        With those included, a weight's step is nearly independent of the cells', which preconditions the equations.
-        """
-        xp, parameters = self._scene.xp, self._scene.parameters
-        following = self.image.change(Point(0.0, 0.0, xp.eye(parameters.size)))
-        following *= -self.energy_share / (self.image.absorbed + TINY)
-        following[parameters.log_bulk.span] += parameters.log_bulk.modes[..., None] * (1 - self.energy_share)
+    def _following(self, weight_step: Array) -> Array:
+        """(..., images, cells): the step by which the cells follow that of the weights."""
+        following = self.image.change(Point(0.0, 0.0, weight_step))
+        following *= self._follows_image
+        following += self._scene.parameters.log_bulk.change(weight_step)[..., None] * self._follows_bulk
         return following
 
-    def _weight_curvature(self, changes: Point) -> WeightCurvature:
+    def curvature(self) -> WeightCurvature:
+        xp, size = self._scene.xp, self._scene.parameters.size
+        changes = self.tangent.change(self._following(xp.eye(size)), xp.eye(size))
+
         def hessian_and_gradient(term: Linearisation) -> tuple[Array, Array]:
-            jacobian = term.apply(changes).reshape(len(changes.weights), -1)
+            jacobian = term.apply(changes).reshape(size, -1)
             return jacobian @ jacobian.T, jacobian @ term.residual.reshape(-1)
 
         hessians, gradients = zip(*self._scene.backend.each(hessian_and_gradient, self._terms))
-        return WeightCurvature(changes, self._scene.xp.stack(hessians), self._scene.xp.stack(gradients))
+        return WeightCurvature(changes, xp.stack(hessians), xp.stack(gradients))
 
     def _split(self, step: Array) -> tuple[Array, Array]:
         return step[: self._cells].reshape(self._shape), step[self._cells :]
 
-    def change_of_point(self, step: Array) -> Point:
+    def whole_step(self, step: Array) -> tuple[Array, Array]:
+        """The cells' own step with that by which they follow the weights; and the weights' step."""
         cell_step, weight_step = self._split(step)
-        by_cells = self.tangent.of_cells(cell_step)
-        return Point(*(part + (weight_step @ rows).reshape(part.shape) for part, rows in zip(by_cells, self._changes)))
-
-    def whole_cell_step(self, step: Array) -> Array:
-        """The cells' own step, and that by which they follow the weights."""
-        cell_step, weight_step = self._split(step)
-        return cell_step + (weight_step @ self._following.reshape(len(weight_step), -1)).reshape(self._shape)
+        return cell_step + self._following(weight_step), weight_step
 
     def _transposed(self, residuals: list[Array]) -> Array:
         """The sum of Jᵀ residual over the terms."""
-        xp = self._scene.xp
-        gradient = Point(xp.zeros(self._shape), xp.zeros(self._shape), xp.zeros(self._scene.parameters.size))
+        xp, parameters = self._scene.xp, self._scene.parameters
+        gradient = Point(*xp.zeros((2, *self._shape)), xp.zeros(parameters.size))
         for term, residual in zip(self._terms, residuals):
             term.add_gradient(residual, gradient)
-        by_weights = sum(rows @ part.reshape(-1) for part, rows in zip(gradient, self._changes))
-        return xp.concatenate([self.tangent.to_cells(gradient).reshape(-1), by_weights])
+        by_cells, by_weights = self.tangent.transposed(gradient)
+        self.image.add_gradient_by_weights(self._follows_image * by_cells, by_weights)
+        parameters.log_bulk.add_gradient(by_cells @ self._follows_bulk, by_weights)
+        return xp.concatenate([by_cells.reshape(-1), by_weights])
 
     def _times_hessian(self, step: Array) -> Array:
-        change = self.change_of_point(step)
+        change = self.tangent.change(*self.whole_step(step))
         return self._transposed([term.apply(change) for term in self._terms])
 
-    def _precondition(self, gradient: Array) -> Array:
-        """By the Hessian's diagonal for the cells, and by its exact block for the weights."""
-        by_cells, by_weights = self._split(gradient)
-        brightness, colour = brightness_and_colour(by_cells)
-        cell_step = brightness / self._brightness_diagonal + colour / self._colour_diagonal
-        return self._scene.xp.concatenate([cell_step.reshape(-1), self._inverse_hessian @ by_weights])
+    def solve(self, inverse_hessian: Array) -> tuple[Array, int, float]:
+        """The step, the iterations that it took, and the fall that it should bring.
 
-    def solve(self) -> tuple[Array, int, float]:
-        """The step, the iterations that it took, and the fall that it should bring."""
+        It is preconditioned by the Hessian's diagonal for the cells, and by this inverse of its block for the weights.
+        """
+        outside = 1 - self._scene.tissue
+        brightness_diagonal = sum(term.brightness_diagonal for term in self._terms) + outside
+        colour_diagonal = sum(term.colour_diagonal for term in self._terms) + outside
+
+        def precondition(gradient: Array) -> Array:
+            by_cells, by_weights = self._split(gradient)
+            cell_step = _over_diagonals(by_cells, by_cells.mean(axis=0), brightness_diagonal, colour_diagonal)
+            return self._scene.xp.concatenate([cell_step.reshape(-1), inverse_hessian @ by_weights])
+
         downhill = -self._transposed([term.residual for term in self._terms])
-        check_interval = self._scene.backend.check_interval
-        step, iterations = truncated_cg(
-            self._times_hessian, self._precondition, downhill, INNER_RTOL, INNER_STEPS, check_interval
-        )
+        step, iterations = truncated_cg(self._times_hessian, precondition, downhill, INNER_RTOL, INNER_STEPS)
         return step, iterations, float(downhill @ step) / 2
 
 
 class Optimiser:
-    def __init__(self, scene: Scene, terms: list[Term], point: Point, transport: Transport) -> None:
-        self.scene, self.terms, self.point, self.transport = scene, terms, point, transport
-        self.curvature: WeightCurvature | None = None
-        """At the start of the last step."""
-        self._update_scales()
+    """`inverse_hessian` is that of the weights at an earlier point, or None. It costs as much as some ten inner
+    iterations, and only preconditions them. So it is kept for as long as they stay few."""
 
-    def _update_scales(self) -> None:
+    def __init__(
+        self, scene: Scene, terms: list[Term], point: Point, transport: Transport, inverse_hessian: Array = None
+    ) -> None:
+        self.scene, self.terms, self.point, self.transport = scene, terms, point, transport
+        self.inverse_hessian = inverse_hessian
+        self.update_scales()
+
+    def curvature(self) -> WeightCurvature:
+        return _NormalEquations(self.scene, self.terms, self.point, self.transport).curvature()
+
+    def update_scales(self) -> None:
         image, contrast_slope = ModelImage(self.scene, self.point), 0.0
         for term in self.terms:
             term.update_scales(self.point, image, contrast_slope)
             contrast_slope = contrast_slope + term.contrast_slope
 
-    def objective(self, point: Point) -> float:
-        image = ModelImage(self.scene, point)
-        return float(sum(term.cost(point, image) for term in self.terms))
+    def objective(self, point: Point, image: ModelImage | None = None) -> float:
+        image = image or ModelImage(self.scene, point)
+        return float(self.scene.xp.stack([term.cost(point, image) for term in self.terms]).sum())
 
     def update_transport(self) -> None:
         """Bring the diffusion and the slice's loss up to date. The image stays, if the new light can give it."""
@@ -159,7 +183,7 @@ class Optimiser:
         if not largest_rise < LONGEST_STEP / 2:  # or is NaN
             trial = solve_point(scene, transport, point.log_absorption, point.weights)
         self.point, self.transport = trial, transport
-        self._update_scales()
+        self.update_scales()
 
     def _trial(self, equations: _NormalEquations, cell_step: Array, change: Point, length: float) -> Point:
         """The point after `length` times the step.
@@ -173,17 +197,22 @@ class Optimiser:
         predicted_image = image.values + length * image.change(change)
         wanted_energy = xp.maximum(predicted_image - reweighted.background, image.absorbed / 4)
 
-        exact = xp.log(wanted_energy / reweighted.absorbed + TINY) - (1 - energy_share) * length * change.log_fluence
-        linear = (length * cell_step).clip(-2 * LONGEST_STEP, 2 * LONGEST_STEP)
-        return equations.tangent.moved(energy_share * exact + (1 - energy_share) * linear, weight_step)
+        steps = length * change.log_fluence, length * cell_step
+        return equations.tangent.moved(
+            _cell_step(wanted_energy, reweighted.absorbed, *steps, energy_share), weight_step
+        )
 
-    def step(self, then_update_scales: bool = True) -> Descent:
+    def step(self) -> Descent:
         equations = _NormalEquations(self.scene, self.terms, self.point, self.transport)
-        self.curvature = equations.curvature
-        step, inner_iterations, predicted_fall = equations.solve()
-        cell_step, change = equations.whole_cell_step(step), equations.change_of_point(step)
+        if self.inverse_hessian is None:
+            self.inverse_hessian = self.scene.xp.linalg.inv(equations.curvature().hessians.sum(axis=0))
+        step, inner_iterations, predicted_fall = equations.solve(self.inverse_hessian)
+        if inner_iterations >= STALE_HESSIAN:
+            self.inverse_hessian = None
+        cell_step, weight_step = equations.whole_step(step)
+        change = equations.tangent.change(cell_step, weight_step)
 
-        before = self.objective(self.point)
+        before = self.objective(self.point, equations.image)
         largest_change = float(abs(change.log_fluence * equations.energy_share).max())
         length = min(1.0, LONGEST_STEP / (largest_change + TINY))
         for _ in range(HALVINGS):
@@ -193,8 +222,6 @@ class Optimiser:
             shortfall = float((equations.energy_share * (predicted_fluence - trial.log_fluence)).max())
             if shortfall < LONGEST_STEP / 2 and (after := self.objective(trial)) < before:
                 self.point = trial
-                if then_update_scales:
-                    self._update_scales()
                 return Descent(after, before - after, inner_iterations, predicted_fall)
             length /= 2
         return Descent(before, 0.0, inner_iterations, predicted_fall)

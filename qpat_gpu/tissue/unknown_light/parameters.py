@@ -7,6 +7,9 @@ So a value that the user states is an unknown like any other, whose modes are sm
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +29,18 @@ SMALLEST_MODE = 0.004
 COLOURED_FACE_MODES = 3
 
 
-class Parameter(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Parameter:
     """One value per image, or per image and place."""
 
     mean: Array
     modes: Array  # (its weights, *mean.shape)
     span: slice  # of its weights, among all
 
-    @property
+    def moved(self, move: Callable[[Array], Array]) -> Parameter:
+        return Parameter(move(self.mean), move(self.modes), self.span)
+
+    @cached_property
     def _matrix(self) -> Array:
         return self.modes.reshape(len(self.modes), self.mean.size)
 
@@ -42,16 +49,15 @@ class Parameter(NamedTuple):
 
     def change(self, weights: Array) -> Array:
         """For `weights` (..., all weights)."""
-        return (weights[..., self.span] @ self._matrix).reshape(*weights.shape[:-1], *self.mean.shape)
+        flat = weights[..., self.span] @ self._matrix
+        return flat if self.mean.ndim == 1 else flat.reshape(*weights.shape[:-1], *self.mean.shape)
 
     def add_gradient(self, by_value: Array, by_weights: Array) -> None:
         """The transpose of `change`, added to `by_weights`."""
-        by_weights[self.span] += self._matrix @ by_value.reshape(-1)
+        by_weights[self.span] += self._matrix @ (by_value if by_value.ndim == 1 else by_value.reshape(-1))
 
 
 class Parameters(NamedTuple):
-    """Those before `water_and_fat` can change the fluence."""
-
     log_light: Parameter  # (images, surface cells): what enters
     background: Parameter  # (images, cells): the artefacts that add to the image
     log_gain: Parameter  # (images, cells): and those that multiply it
@@ -68,6 +74,25 @@ class Parameters(NamedTuple):
     @property
     def size(self) -> int:
         return self[-1].span.stop
+
+    def log_heard(self, first_layer: np.ndarray) -> Parameter:
+        """On the host, (images, cells): log gain − the first layer's loss × its profile."""
+        gain, loss = self.log_gain, self.first_layer_loss
+        modes = np.zeros((loss.span.stop - gain.span.start, *first_layer.shape))
+        modes[: len(gain.modes)] = gain.modes
+        modes[loss.span.start - gain.span.start :] = -loss.modes[..., None] * first_layer
+        return Parameter(gain.mean - loss.mean[:, None] * first_layer, modes, slice(gain.span.start, loss.span.stop))
+
+    def log_losses(self) -> Parameter:
+        """On the host, (images, 3): the logarithms of all that scales the light's three losses. Those are absorption
+        anywhere, more of it in the skin, and the loss across the slice."""
+        columns = ((self.log_scattering, self.log_organ_scattering), (self.log_skin_share,), (self.log_slice_loss,))
+        mean, modes = np.zeros((len(self.log_bulk.mean), 3)), np.zeros((self.size, len(self.log_bulk.mean), 3))
+        for column, parameters in enumerate(columns):
+            for parameter in parameters:
+                mean[:, column] += parameter.mean
+                modes[parameter.span, :, column] = parameter.modes
+        return Parameter(mean, modes, slice(0, self.size))
 
 
 def _surface_modes(scan: Acquisition, surface: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -43,38 +43,26 @@ class Scene:
         """2 A in u + 2 A D ∂u/∂n = the light outside."""
 
         self.face_weights = upload(lattice.links(cells.tissue) / np.square(lattice.spacing)[:, None])
-        self._upload(model, model.beliefs.log_scattering.mean)
+        self.next_cells = upload(lattice.ahead(np.arange(lattice.size)))
+        """(axes, cells): the second cell of each face."""
         self.host_parameters = build_parameters(model, self.host_surface)
-        self.parameters = Parameters(
-            *(Parameter(upload(mean), upload(modes), span) for mean, modes, span in self.host_parameters)
-        )
-        self.weights_of_light = [upload(np.flatnonzero(row)) for row in self._changes_light().T]
-        """For each image, the weights that can change its fluence."""
+        self._upload(model, self.host_parameters)
 
-    def _upload(self, model: ScanModel, log_scattering: np.ndarray) -> None:
+    def _upload(self, model: ScanModel, parameters: Parameters) -> None:
         upload, visibility = self.xp.asarray, model.visibility
         self.model, self.scan, self.beliefs, self.images = model, model.scan, model.beliefs, len(model.scan.values)
         self.values, self.white_noise = upload(model.scan.values), upload(model.scan.white_noise[:, None])
         self.visible, self.misfit_weight, self.noise = map(upload, visibility[:3])
         self.brightness_variance, self.colour_variance = map(upload, visibility[3:])
-        self.first_layer = upload(first_layer_profile(self.cells.depth, np.exp(log_scattering)))
 
-    def _changes_light(self) -> np.ndarray:
-        """(weights, images)"""
-        touched = [
-            modes.reshape(len(modes), self.images, mean[0].size).any(axis=2) for mean, modes, _ in self.host_parameters
-        ]
-        changes_light = np.concatenate(touched)
-        changes_light[self.host_parameters.water_and_fat.span.start :] = False
-        return changes_light
+        self.parameters = Parameters(*(parameter.moved(upload) for parameter in parameters))
+        first_layer = first_layer_profile(self.cells.depth, np.exp(parameters.log_scattering.mean))
+        self.log_heard = parameters.log_heard(first_layer).moved(upload)
+        self.log_losses = parameters.log_losses().moved(upload)
 
     def with_fixed_parameters(self, model: ScanModel, values: dict[str, np.ndarray]) -> Scene:
         """For other images on the same cells, with these values of all `Parameters`, and so with no weights."""
-        scene, upload = copy(self), self.xp.asarray
-        fixed = {
-            name: Parameter(upload(value), upload(np.zeros((0, *value.shape))), slice(0, 0))
-            for name, value in values.items()
-        }
-        scene.parameters = Parameters(**fixed)
-        scene._upload(model, values["log_scattering"])
+        scene = copy(self)
+        fixed = {name: Parameter(value, np.zeros((0, *value.shape)), slice(0, 0)) for name, value in values.items()}
+        scene._upload(model, Parameters(**fixed))
         return scene

@@ -20,6 +20,7 @@ from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 
 ROUNDS = 3
 RTOL = 3e-4  # leaves 99% of the pixels within half a percent of the exact minimum
+ROUGH_RTOL = 3e-3  # in the earlier rounds, which only set the weights
 
 
 def denoise(absorption: Array, pixels: Pixels) -> Array:
@@ -46,7 +47,7 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
         smoothing = settings.regularisation * links / (texture_variance + edge_variance)
 
         solver = LinearSolver(Stencil(lattice, smoothing, weight + pull), settings.solver)
-        rows = grey[None] if rounds_left else measured
-        smoothed = solver.solve(weight * rows + pull, RTOL, tissue * level + xp.zeros(rows.shape))
+        rows, rtol = (grey[None], ROUGH_RTOL) if rounds_left else (measured, RTOL)
+        smoothed = solver.solve(weight * rows + pull, rtol, tissue * level + xp.zeros(rows.shape))
         level = smoothed.mean(axis=0)
     return pixels.bulk * xp.where(tissue, smoothed, 1.0)

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-from qpat_gpu.backend import Array, array_module
+import numpy as np
+
+from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
@@ -26,6 +29,15 @@ class Linearisation(NamedTuple):
     colour_diagonal: Array = 0.0
     """(cells,): the diagonal of JᵀJ when all images change alike, and when they change against each other. These
     only precondition the steps."""
+
+    @classmethod
+    def of_weights(cls, residual: Array, slopes: Array) -> Linearisation:
+        """Of a term that sees only the weights. `slopes` is Jᵀ, as (weights, residuals)."""
+
+        def add_gradient(residual: Array, gradient: Point) -> None:
+            gradient.weights[:] += slopes @ residual
+
+        return cls(residual, lambda step: step.weights @ slopes, add_gradient)
 
 
 class Term:
@@ -67,18 +79,25 @@ def brightness_and_colour(values: Array) -> tuple[Array, Array]:
     return brightness, values - brightness
 
 
+@fused
+def _whitened(values: Array, brightness: Array, on_colour: Array, more_on_brightness: Array) -> Array:
+    return on_colour * values + more_on_brightness * brightness
+
+
 def whitener(brightness_precision: Array, colour_precision: Array, images: int) -> Callable[[Array], Array]:
     """The symmetric map W with |W x|² = brightness_precision × brightness² + colour_precision × the sum of colour²."""
     on_colour = colour_precision**0.5
     more_on_brightness = (brightness_precision / images) ** 0.5 - on_colour
-    return lambda values: on_colour * values + more_on_brightness * values.mean(axis=-2, keepdims=True)
+    return lambda values: _whitened(values, values.mean(axis=-2, keepdims=True), on_colour, more_on_brightness)
 
 
+@fused
 def student_loss(square: Array) -> Array:
     """ν/2 log(1 + r²/ν) for a squared residual r². It is r²/2 at first, and an outlier costs little more."""
-    return priors.student_degrees / 2 * array_module(square).log1p(square / priors.student_degrees)
+    return priors.student_degrees / 2 * np.log1p(square / priors.student_degrees)
 
 
+@fused
 def student_weight(square: Array) -> Array:
     """1 / (1 + r²/ν): the weight with which least squares has the gradient of `student_loss`."""
     return 1 / (1 + square / priors.student_degrees)

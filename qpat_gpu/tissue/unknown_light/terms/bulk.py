@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
@@ -14,23 +17,36 @@ MEAN_SHIFTS = 8
 NOISE_FLOOR = 1 / 16  # of the noise, which keeps a dark cell's logarithm finite
 
 
+@fused
+def _nearness(log_absorption: Array, centre: Array, width: float) -> Array:
+    return 1 / (1 + ((log_absorption - centre) / width) ** 2) ** 2
+
+
+@fused
+def _vote(brightness: Array, noise: Array, is_deep: Array, misfit_weight: Array) -> Array:
+    clearness = (brightness > 0) * brightness**2 / (brightness**2 + noise**2)
+    return is_deep * (misfit_weight > 0) * clearness + TINY
+
+
+@fused
+def _log_absorption(signal: Array, noise: Array, light: Array) -> Array:
+    return np.log((abs(signal) + NOISE_FLOOR * noise) / light)
+
+
 def _nearness_to_mode(scene: Scene, image: ModelImage) -> tuple[Array, Array]:
     """How near each cell's absorption is to the commonest one, from 0 to 1; and its vote, which dim cells have too.
 
     The mode is found by mean shifts under a kernel that narrows from the size of an edge to that of texture.
     """
-    xp, signal = scene.xp, scene.values - image.background
-    brightness = signal.mean(axis=0)
-    noise = scene.noise.mean(axis=0)
-    clearness = (brightness > 0) * brightness**2 / (brightness**2 + noise**2)
-    votes = scene.deep * (scene.misfit_weight[0] > 0) * clearness + TINY
-    log_absorption = xp.log((abs(signal) + NOISE_FLOOR * scene.noise) / image.light).mean(axis=0)
+    signal = scene.values - image.background
+    votes = _vote(signal.mean(axis=0), scene.noise.mean(axis=0), scene.deep, scene.misfit_weight[0])
+    log_absorption = _log_absorption(signal, scene.noise, image.light).mean(axis=0)
 
-    nearness = 1.0
+    moments, nearness = scene.xp.stack([votes * log_absorption, votes]), scene.xp.ones(len(votes))
     for shift in range(MEAN_SHIFTS):
-        centre = (votes * nearness * log_absorption).sum() / (votes * nearness).sum()
+        weighted_sum, weight = moments @ nearness
         width = max(priors.edge_sd / (1 + shift), priors.most_texture_sd)
-        nearness = 1 / (1 + ((log_absorption - centre) / width) ** 2) ** 2
+        nearness = _nearness(log_absorption, weighted_sum / weight, width)
     return nearness, votes
 
 
@@ -71,16 +87,20 @@ class BulkIsCommonest(Term):
 class DarkIsBulk(Term):
     """residual = (log μa − log bulk) / a small SD, in each cell of tissue that is not visible."""
 
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        self._inverse_sd = scene.tissue * ~scene.visible / priors.most_texture_colour_sd
+        self._precision = self._inverse_sd**2
+
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        scene, bulk = self.scene, self.scene.parameters.log_bulk
-        inverse_sd = scene.tissue * ~scene.visible / priors.most_texture_colour_sd
+        bulk, inverse_sd = self.scene.parameters.log_bulk, self._inverse_sd
 
         def apply(step: Point) -> Array:
-            return inverse_sd * (step.log_absorption - bulk.change(step.weights)[..., None])
+            return (step.log_absorption - bulk.change(step.weights)[..., None]) * inverse_sd
 
         def add_gradient(residual: Array, gradient: Point) -> None:
             gradient.log_absorption[:] += inverse_sd * residual
             bulk.add_gradient(-(residual @ inverse_sd), gradient.weights)
 
-        residual = apply(point) - inverse_sd * bulk.mean[:, None]
-        return Linearisation(residual, apply, add_gradient, inverse_sd**2, inverse_sd**2)
+        residual = inverse_sd * (point.log_absorption - bulk.at(point.weights)[:, None])
+        return Linearisation(residual, apply, add_gradient, self._precision, self._precision)

@@ -67,10 +67,4 @@ class CalibratedPower(Term):
         by_log_light = powers / powers.sum(axis=1, keepdims=True) / len(powers)
         slopes = self.xp.zeros(len(point.weights))
         self.scene.parameters.log_light.add_gradient(weight / self._sd * by_log_light, slopes)
-
-        def add_gradient(residual: Array, gradient: Point) -> None:
-            gradient.weights[:] += residual * slopes
-
-        return Linearisation(
-            weight * residual * self.xp.ones(1), lambda step: step.weights @ slopes[:, None], add_gradient
-        )
+        return Linearisation.of_weights((weight * residual)[None], slopes[:, None])

@@ -8,29 +8,45 @@ in neighbouring cells, so there the cost is Student's loss of the mean r², once
 
 from __future__ import annotations
 
+import numpy as np
+
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_loss, student_weight
 
 
+@fused
+def _squared_residual(prediction: Array, image: Array, inverse_sd: Array) -> Array:
+    return (inverse_sd * (prediction - image)) ** 2
+
+
+@fused
+def _loss(mean_square: Array, is_visible: Array, images: int, samples_per_cell: float) -> Array:
+    return np.where(is_visible, images * mean_square / 2, samples_per_cell * student_loss(mean_square))
+
+
+@fused
+def _weight(mean_square: Array, is_visible: Array, images: int, samples_per_cell: float) -> Array:
+    """On r, so that least squares has the gradient of `_loss`."""
+    return np.where(is_visible, 1.0, np.sqrt(samples_per_cell / images * student_weight(mean_square)))
+
+
 class DataMisfit(Term):
-    def cost(self, point: Point, image: ModelImage) -> Array:
+    def _of_each_cell(self, image: ModelImage) -> tuple[Array, Array, int, float]:
         scene = self.scene
-        mean_square = ((scene.misfit_weight * (image.values - scene.values)) ** 2).mean(axis=0)
-        if_visible = scene.images * mean_square / 2
-        if_dark = scene.cells.samples_per_cell * student_loss(mean_square)
-        return self.xp.where(scene.visible, if_visible, if_dark).sum()
+        mean_square = _squared_residual(image.values, scene.values, scene.misfit_weight).mean(axis=0)
+        return mean_square, scene.visible, scene.images, scene.cells.samples_per_cell
+
+    def cost(self, point: Point, image: ModelImage) -> Array:
+        return _loss(*self._of_each_cell(image)).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        scene, inverse_sd = self.scene, self.scene.misfit_weight
-        difference = image.values - scene.values
-        mean_square = ((inverse_sd * difference) ** 2).mean(axis=0)
-        dark_weight = scene.cells.samples_per_cell / scene.images * student_weight(mean_square)
-        scale = self.xp.where(scene.visible, 1.0, dark_weight**0.5) * inverse_sd
+        scale = _weight(*self._of_each_cell(image)) * self.scene.misfit_weight
         diagonal = ((scale * image.absorbed) ** 2).mean(axis=0)
         return Linearisation(
-            residual=scale * difference,
+            residual=scale * (image.values - self.scene.values),
             apply=lambda step: scale * image.change(step),
             add_gradient=lambda residual, gradient: image.add_gradient(scale * residual, gradient),
             brightness_diagonal=diagonal,

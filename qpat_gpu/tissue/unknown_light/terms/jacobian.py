@@ -29,10 +29,4 @@ class Jacobian(Term):
         return (point.weights - self._origin) @ self._slopes
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        def apply(step: Point) -> Array:
-            return EPSILON * step.weights @ self._slopes[:, None]
-
-        def add_gradient(residual: Array, gradient: Point) -> None:
-            gradient.weights[:] += EPSILON * residual * self._slopes
-
-        return Linearisation(self.xp.ones(1) / EPSILON, apply, add_gradient)
+        return Linearisation.of_weights(self.xp.full(1, 1 / EPSILON), EPSILON * self._slopes[:, None])

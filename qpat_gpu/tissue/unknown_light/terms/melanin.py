@@ -54,11 +54,12 @@ class SkinIsMelanin(Term):
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         residual = self._residual(point)
         weight = student_weight(residual**2) ** 0.5
+        per_image = weight / self._sd * self._steepness[:, None]
+        per_cell = per_image * self._mean_over_skin
 
         def add_gradient(residual: Array, gradient: Point) -> None:
-            by_steepness = weight * residual / self._sd
-            gradient.log_absorption[:] += by_steepness * self._steepness[:, None] * self._mean_over_skin
+            gradient.log_absorption[:] += residual * per_cell
 
         return Linearisation(
-            weight * residual, lambda step: weight * self._skin_steepness(step) / self._sd, add_gradient
+            weight * residual, lambda step: step.log_absorption @ self._mean_over_skin @ per_image, add_gradient
         )

@@ -46,24 +46,22 @@ class EvenSkin(Term):
 
         patch_mean = near_surface[kept] / near_surface[kept].sum(axis=1, keepdims=True)
         less_mean = (np.eye(kept.sum()) - 1 / max(kept.sum(), 1)) / priors.most_texture_sd
-        self._per_weight = self.xp.asarray(light.modes.mean(axis=1) @ patch_mean.T @ less_mean)
+        per_weight = np.zeros((scene.parameters.size, kept.sum()))
+        per_weight[light.span] = light.modes.mean(axis=1) @ patch_mean.T @ less_mean
+        self._per_weight = self.xp.asarray(per_weight)
         self._target = self.xp.asarray((np.log(brightness[kept]) - patch_mean @ light.mean.mean(axis=0)) @ less_mean)
 
     @property
     def applies(self) -> bool:
         return len(self._target) >= FEWEST_PATCHES and self.scene.scan.lights == 1
 
-    def _light_on_patches(self, point: Point) -> Array:
-        return point.weights[..., self.scene.parameters.log_light.span] @ self._per_weight
+    def _residual(self, point: Point) -> Array:
+        return point.weights @ self._per_weight - self._target
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        return student_loss((self._light_on_patches(point) - self._target) ** 2).sum()
+        return student_loss(self._residual(point) ** 2).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        residual = self._light_on_patches(point) - self._target
+        residual = self._residual(point)
         weight = student_weight(residual**2) ** 0.5
-
-        def add_gradient(residual: Array, gradient: Point) -> None:
-            gradient.weights[self.scene.parameters.log_light.span] += self._per_weight @ (weight * residual)
-
-        return Linearisation(weight * residual, lambda step: weight * self._light_on_patches(step), add_gradient)
+        return Linearisation.of_weights(weight * residual, weight * self._per_weight)

@@ -14,6 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.solvers.lattice import Lattice
 from qpat_gpu.tissue import priors
@@ -43,6 +44,32 @@ def _pairs(lattice: Lattice, usable: np.ndarray, regions: np.ndarray, thinning: 
             kept = usable[second] & (regions[first] == regions[second])
             groups.append(np.stack([first[kept], second[kept]]))
     return groups
+
+
+@fused
+def _belonging(
+    brightness_square: Array, colour_square: Array, brightness_variance: Array, colour_variance: Array, *counts: int
+) -> tuple[Array, Array, Array]:
+    """The odds and the probability that a pair lies within one tissue, and the weight that Student's tails leave it if
+    it does. The counts are those of the images and of the colour's dimensions."""
+    (images, colours), degrees = counts, priors.student_degrees
+    tail = 1 + (brightness_square / brightness_variance + colour_square / colour_variance) / degrees
+    narrower_in_brightness = np.maximum(priors.edge_sd / np.sqrt(brightness_variance), 1)
+    narrower_in_colour = np.maximum(priors.edge_colour_sd / np.sqrt(colour_variance), 1)
+    odds = narrower_in_brightness * narrower_in_colour**colours * tail ** (-(degrees + images) / 2)
+    return odds, odds / (1 + odds), (1 + images / degrees) / tail
+
+
+@fused
+def _evidence(probability: Array, weight: Array, squares: Array, variances: Array, noise: Array) -> tuple[Array, Array]:
+    """What a pair says of the texture's variance, times its information; and that information."""
+    information = probability / variances**2
+    return information * (weight * squares - noise), information
+
+
+@fused
+def _texture(evidence: Array, information: Array, least: Array, most: Array) -> Array:
+    return np.minimum(np.maximum(evidence / (information + TINY), least), most)
 
 
 class Smoothness(Term):
@@ -85,19 +112,14 @@ class Smoothness(Term):
         brightness, colour = brightness_and_colour(self._differences(point.log_absorption))
         return self.xp.stack([brightness[0] ** 2, (colour**2).sum(axis=0)])
 
-    def _odds_and_weight(self, squares: Array) -> tuple[Array, Array]:
-        """The odds that a pair lies within one tissue, and the weight that Student's tails leave it if it does."""
-        xp, images = self.xp, self.scene.images
-        tail = 1 + (squares / self._variances).sum(axis=0) / priors.student_degrees
-        narrower_in_brightness = xp.maximum(priors.edge_sd / self._variances[0] ** 0.5, 1)
-        narrower_in_colour = xp.maximum(priors.edge_colour_sd / self._variances[1] ** 0.5, 1)
-        peak = narrower_in_brightness * narrower_in_colour ** min(images - 1, COLOUR_DIMENSIONS)
-        return peak * tail ** (-(priors.student_degrees + images) / 2), (1 + images / priors.student_degrees) / tail
+    def _belonging(self, squares: Array) -> tuple[Array, Array, Array]:
+        images = self.scene.images
+        return _belonging(*squares, *self._variances, images, min(images - 1, COLOUR_DIMENSIONS))
 
     def _precisions(self, squares: Array) -> Array:
         """(2, pairs): with these, least squares has the cost's gradient."""
-        odds, weight = self._odds_and_weight(squares)
-        return self._samples_per_pair * odds / (1 + odds) * weight / self._variances
+        _, probability, weight = self._belonging(squares)
+        return self._samples_per_pair * probability * weight / self._variances
 
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
         """The texture's variance in each group of pairs, by expectation-maximisation from the largest down."""
@@ -105,15 +127,13 @@ class Smoothness(Term):
         squares_per_image = xp.stack([squares[0], squares[1] / max(self.scene.images - 1, 1)])
         self._variances = self._most + self._noise
         for _ in range(LEARNING_ROUNDS):
-            odds, weight = self._odds_and_weight(squares)
-            information = odds / (1 + odds) / self._variances**2
-            beyond_noise = weight * squares_per_image - self._noise
-            texture = (information * beyond_noise) @ self._in_group / (information @ self._in_group + TINY)
-            self._variances = xp.minimum(xp.maximum(texture, self._least), self._most)[:, self._group] + self._noise
+            of_pairs = _evidence(*self._belonging(squares)[1:], squares_per_image, self._variances, self._noise)
+            evidence, information = (values @ self._in_group for values in of_pairs)
+            self._variances = _texture(evidence, information, self._least, self._most)[:, self._group] + self._noise
         self.contrast_slope = self._sum @ (self._precisions(squares) * squares).sum(axis=0) / 2
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        odds, _ = self._odds_and_weight(self._squares(point))
+        odds = self._belonging(self._squares(point))[0]
         return -self._samples_per_pair * self.xp.log1p(odds).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.backend import Array
-from qpat_gpu.blood.spectra import USUAL_TOWARD_COPE, haemoglobin_spectra
+from qpat_gpu.backend.fusion import fused
+from qpat_gpu.blood.spectra import haemoglobin_spectra
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.soft_step import soft_step
@@ -23,9 +24,17 @@ from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
 
 
+@fused
+def _sharpness(colour_variance: Array, water_share: Array) -> Array:
+    """Noise weakens the test, and so do water and fat where they are much of the absorption."""
+    more_variance = colour_variance + (priors.water_error * water_share) ** 2
+    return 1 / np.sqrt(1 + more_variance / priors.spectral_sd**2)
+
+
 class _Spectral(NamedTuple):
     shape: Array  # μa / mean μa, as (images, cells)
     mean: Array  # (cells,)
+    before_tables: Array  # the misfit under the usual table
     misfit: Array  # (degrees of freedom, cells)
     damping: Array  # (cells,): 1 + χ² / (priors.spectral_outlier × degrees of freedom)
 
@@ -54,70 +63,78 @@ class BloodSpectra(Term):
         by_table = haemoglobin_spectra(scan.wavelengths, 1.0) - haemoglobin_spectra(scan.wavelengths, 0.0)
         blood_in_spectrum = np.linalg.pinv(np.nan_to_num(substances).T)[:2]
         self._table_change = self._projection @ self.xp.asarray(np.nan_to_num(by_table).T @ blood_in_spectrum)
+        self._diagonal = (self._projection**2).sum() / max(scene.images - 1, 1)
+
+        # The term acts on the visible cells below the skin, and its arrays hold only those.
+        self._cells = self.xp.asarray(np.flatnonzero(scene.cells.below_skin & scene.model.visibility.visible))
 
     @property
     def applies(self) -> bool:
-        return self._degrees > 0
+        return self._degrees > 0 and len(self._cells) > 0
+
+    def _own(self, values: Array) -> Array:
+        return self.xp.take(values, self._cells, -1)
+
+    def _on_all_cells(self, values: Array) -> Array:
+        spread = self.xp.zeros((*values.shape[:-1], self.scene.cells.lattice.size))
+        spread[..., self._cells] = values
+        return spread
 
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
-        """Noise weakens the test, and so do water and fat where they are much of the absorption."""
         scene, xp = self.scene, self.xp
-        water_share = scene.parameters.water_and_fat.mean.mean() / xp.exp(point.log_absorption).mean(axis=0)
-        more_variance = scene.colour_variance + (priors.water_error * water_share) ** 2
-        self._sharpness = (1 + more_variance / priors.spectral_sd**2) ** -0.5
+        absorption = xp.exp(self._own(point.log_absorption))
+        mean = absorption.mean(axis=0)
+        self._sharpness = _sharpness(self._own(scene.colour_variance), scene.beliefs.water_and_fat.mean.mean() / mean)
+        self._per_table = self._table_change @ (absorption / mean)
 
-        absorption = xp.exp(point.log_absorption)
-        self._per_table = self._table_change @ (absorption / absorption.mean(axis=0))
-
-        counted = scene.below_skin * scene.visible
+        counted = 1.0
         if not scene.beliefs.specimen.may_live:  # a phantom's gel is no blood, but its tubes may hold some
             bulk = xp.exp(scene.parameters.log_bulk.at(point.weights)).mean()
-            counted = counted * soft_step(absorption.mean(axis=0), priors.tube_over_gel * bulk)
+            counted = soft_step(mean, priors.tube_over_gel * bulk)
         affordable = priors.most_spectral_samples / ((counted * self._sharpness**2).sum() + 1)
         self._samples = self.credibility * counted * xp.minimum(affordable, scene.cells.samples_per_cell)
 
         # A background dilutes the misfit that differs from cell to cell, but has a wrongly tinted light's misfit too.
-        _, _, misfit, damping = self._spectral(point)
-        weight, blur = self._samples * (self._sharpness / damping) ** 2, scene.cells.lattice.blur
-        reach = priors.spectral_noise_reach
-        local_mean = blur(weight * misfit, reach) / (blur(weight, reach) + TINY)
-        self.contrast_slope = weight * ((misfit - local_mean) ** 2).sum(axis=0)
+        *_, misfit, damping = self._spectral(point)
+        weight = self._samples * (self._sharpness / damping) ** 2
+        weighted = self._on_all_cells(xp.concatenate([weight[None], weight * misfit]))
+        blurred = self._own(scene.cells.lattice.blur(weighted, priors.spectral_noise_reach))
+        local_mean = blurred[1:] / (blurred[0] + TINY)
+        self.contrast_slope = self._on_all_cells(weight * ((misfit - local_mean) ** 2).sum(axis=0))
 
     def _spectral(self, point: Point) -> _Spectral:
-        absorption = self.xp.exp(point.log_absorption)
+        absorption, parameters = self.xp.exp(self._own(point.log_absorption)), self.scene.parameters
         mean = absorption.mean(axis=0)
-        water_and_fat = self.scene.parameters.water_and_fat.at(point.weights)[:, None]
-        misfit = self._projection @ ((absorption - water_and_fat) / mean)
-        misfit -= self._per_table * (self.scene.parameters.toward_cope.at(point.weights)[0] - USUAL_TOWARD_COPE)
+        before_tables = self._projection @ ((absorption - parameters.water_and_fat.at(point.weights)[:, None]) / mean)
+        misfit = before_tables - self._per_table * parameters.toward_cope.change(point.weights)[0]
         chi_square = ((self._sharpness * misfit) ** 2).sum(axis=0)
-        return _Spectral(absorption / mean, mean, misfit, 1 + chi_square / (priors.spectral_outlier * self._degrees))
+        damping = 1 + chi_square / (priors.spectral_outlier * self._degrees)
+        return _Spectral(absorption / mean, mean, before_tables, misfit, damping)
 
     def cost(self, point: Point, image: ModelImage) -> Array:
         height = priors.spectral_outlier * self._degrees / 2
         return height * (self._samples * (1 - 1 / self._spectral(point).damping)).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        shape, mean, misfit, damping = self._spectral(point)
-        water_and_fat, images = self.scene.parameters.water_and_fat, self.scene.images
-        toward_cope = self.scene.parameters.toward_cope
+        shape, mean, before_tables, misfit, damping = self._spectral(point)
+        water_and_fat, toward_cope = self.scene.parameters.water_and_fat, self.scene.parameters.toward_cope
         weight = self._samples**0.5 * self._sharpness / damping
-
-        before_tables = misfit + self._per_table * (toward_cope.at(point.weights)[0] - USUAL_TOWARD_COPE)
+        per_table = self._per_table * toward_cope.modes[0, 0]
 
         def apply(step: Point) -> Array:
-            relative_change = shape * step.log_absorption
-            by_water = (water_and_fat.change(step.weights) @ self._projection.T)[..., None] / mean
-            by_table = self._per_table * toward_cope.change(step.weights)[..., :1, None]
-            by_mean = before_tables * relative_change.mean(axis=-2, keepdims=True)
-            return weight * (self._projection @ relative_change - by_water - by_table - by_mean)
+            relative_change = shape * self._own(step.log_absorption)
+            of_water = water_and_fat.change(step.weights)[..., None] / mean
+            of_mean = before_tables * relative_change.mean(axis=-2, keepdims=True)
+            of_table = per_table * step.weights[..., toward_cope.span, None]
+            return weight * (self._projection @ (relative_change - of_water) - of_table - of_mean)
 
         def add_gradient(residual: Array, gradient: Point) -> None:
-            by_spectrum = self._projection.T @ (weight * residual)
-            by_mean = (before_tables * weight * residual).sum(axis=0) / images
-            gradient.log_absorption[:] += shape * (by_spectrum - by_mean)
-            water_and_fat.add_gradient(-(by_spectrum / mean).sum(axis=1), gradient.weights)
-            by_table = -(self._per_table * weight * residual).sum() / images
-            toward_cope.add_gradient(by_table * self.xp.ones(images), gradient.weights)
+            by_misfit = weight * residual
+            by_spectrum = self._projection.T @ by_misfit
+            by_mean = (before_tables * by_misfit).sum(axis=0) / self.scene.images
+            gradient.log_absorption[:, self._cells] += shape * (by_spectrum - by_mean)
+            water_and_fat.add_gradient(by_spectrum @ (-1 / mean), gradient.weights)
+            gradient.weights[toward_cope.span] -= (per_table * by_misfit).sum()
 
-        colour_diagonal = weight**2 * (self._projection**2).sum() / (images - 1)
+        colour_diagonal = self._on_all_cells(weight**2 * self._diagonal)
         return Linearisation(weight * misfit, apply, add_gradient, colour_diagonal=colour_diagonal)

@@ -104,27 +104,25 @@ class WholeBloodVessels(Term):
             kind = np.full(len(self._spots), len(SATURATIONS) // 2)
         self._implied_log_fluence = self.xp.asarray(implied.mean(axis=1)[kind, np.arange(len(self._spots))])
 
-    def _log_fluence_times_haemoglobin(self, point: Point) -> Array:
-        log_haemoglobin = self.scene.parameters.log_haemoglobin.change(point.weights)[..., :1]
-        return point.log_fluence.mean(axis=-2) @ self._mean_over_vessel + log_haemoglobin
-
     def _residual(self, point: Point) -> Array:
-        return (self._log_fluence_times_haemoglobin(point) - self._implied_log_fluence) / self._sd
+        log_fluence = point.log_fluence.mean(axis=0) @ self._mean_over_vessel
+        log_haemoglobin = self.scene.parameters.log_haemoglobin.change(point.weights)[0]
+        return (log_fluence + log_haemoglobin - self._implied_log_fluence) / self._sd
 
     def cost(self, point: Point, image: ModelImage) -> Array:
         return student_loss(self._residual(point) ** 2) @ self._credibility
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        residual, slope = self._residual(point), 1 / self._sd
-        weight, images = (self._credibility * student_weight(residual**2)) ** 0.5, self.scene.images
+        residual, haemoglobin = self._residual(point), self.scene.parameters.log_haemoglobin
+        weight = (self._credibility * student_weight(residual**2)) ** 0.5
+        per_fluence = weight / (self._sd * self.scene.images) * self._mean_over_vessel  # (cells, vessels)
+        per_haemoglobin = haemoglobin.modes[:, :1] * weight / self._sd  # (its weights, vessels)
 
         def apply(step: Point) -> Array:
-            return weight * slope * self._log_fluence_times_haemoglobin(step)
+            return step.log_fluence.sum(axis=-2) @ per_fluence + step.weights[..., haemoglobin.span] @ per_haemoglobin
 
         def add_gradient(residual: Array, gradient: Point) -> None:
-            per_image = weight * slope * residual / images
-            gradient.log_fluence[:] += self._mean_over_vessel @ per_image
-            by_haemoglobin = per_image.sum() * self.xp.ones(images)
-            self.scene.parameters.log_haemoglobin.add_gradient(by_haemoglobin, gradient.weights)
+            gradient.log_fluence[:] += per_fluence @ residual
+            gradient.weights[haemoglobin.span] += per_haemoglobin @ residual
 
         return Linearisation(weight * residual, apply, add_gradient)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from qpat_gpu.backend import Array
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
@@ -15,15 +17,16 @@ class _StandardNormal(Term):
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
-        self._is_own = self.xp.zeros(scene.parameters.size)
-        for name in self.parameter_names:
-            self._is_own[getattr(scene.parameters, name).span] = 1
+        spans = [getattr(scene.parameters, name).span for name in self.parameter_names]
+        identity = np.eye(scene.parameters.size)
+        self._own = self.xp.asarray(np.hstack([identity[:, span] for span in spans]))
+
+    def cost(self, point: Point, image: ModelImage) -> Array:
+        own = point.weights @ self._own
+        return own @ own / 2
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        def add_gradient(residual: Array, gradient: Point) -> None:
-            gradient.weights[:] += self._is_own * residual
-
-        return Linearisation(self._is_own * point.weights, lambda step: self._is_own * step.weights, add_gradient)
+        return Linearisation.of_weights(point.weights @ self._own, self._own)
 
 
 class BulkWeights(_StandardNormal):
