@@ -1,7 +1,8 @@
 """The model-based image. Its slow parts settle on a grid twice as coarse, where a step costs far less.
 
-Where many detectors surround the sample, each step takes a subset of them. From one side, the slow fading rests on
-the image's being nowhere negative, and subsets lose a fifth of it; so there, and under an L1 weight, each takes all.
+Where there are many detectors, each step takes a subset of them. From one side, the slow fading rests on the image's
+being nowhere negative, and subsets lose a fifth of it; so there the coarse grid's steps all take the same detectors.
+Under an L1 weight, each step takes all.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from qpat_gpu.imaging.fit import ImageFit, Solution, Sparsity
 from qpat_gpu.imaging.recording import Recording
 from qpat_gpu.imaging.subsets import FEWEST_SUBSETS, SubsetFit, subset_count
 from qpat_gpu.inputs.validation import TINY
-from qpat_gpu.scanner.arrays import surrounds
+from qpat_gpu.scanner.arrays import enough_for, surrounds
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
 
@@ -57,14 +58,17 @@ class _Level:
     """The fit on one grid."""
 
     def __init__(
-        self, recording: Recording, grid: Grid, scanner: Scanner, backend: Backend, sparsity: Sparsity
+        self, recording: Recording, grid: Grid, scanner: Scanner, backend: Backend, sparsity: Sparsity, is_coarse: bool
     ) -> None:
         self.fit = fit_on(recording, grid, scanner, backend)
         self.unit, self._upload = self.fit.band.unit, backend.xp.asarray
         self._l1_weight = self.fit.l1_weight(sparsity)
         has_subsets = subset_count(len(scanner.detectors), len(grid.shape)) >= FEWEST_SUBSETS
-        by_subsets = has_subsets and surrounds(scanner.detectors) and not any(sparsity)
+        sets_slow_fading = is_coarse and not surrounds(scanner.detectors)
+        by_subsets = has_subsets and not sets_slow_fading and not any(sparsity)
         self._subsets = SubsetFit(self.fit, scanner.speed) if by_subsets else None
+        if sets_slow_fading and not any(sparsity) and (enough := enough_for(scanner.detectors, grid.shape)) is not None:
+            self.fit.keep_only(self._upload(enough))
 
     def solve(self, steps: Steps, start: Array, last: SolvedGrid | None, progress: Progress | None = None) -> Solution:
         curvature, enough = (None, None) if last is None else (self._upload(last.curvature), last.unexplained)
@@ -88,7 +92,9 @@ class TwoGrids:
     ) -> None:
         backend.require_memory(grid.size, BYTES_PER_NODE * (len(recording.samples) + 4), "The image")
         self._xp, self._grids = backend.xp, (Grid.covering(grid.origin, grid.end, 2 * grid.spacing), grid)
-        self._coarse, self._fine = (_Level(recording, one, scanner, backend, sparsity) for one in self._grids)
+        self._coarse, self._fine = (
+            _Level(recording, one, scanner, backend, sparsity, one is not grid) for one in self._grids
+        )
         self.fine = self._fine.fit
 
     def _refined(self, images: Array) -> Array:

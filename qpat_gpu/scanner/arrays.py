@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 SHAPES = "ring,radius=R[,angle=DEGREES][,start=DEGREES][,clockwise], arc,radius=R,angle=DEGREES or line,pitch=P"
+DETECTORS_PER_NODE_ALL_ROUND, DETECTORS_PER_NODE_ON_ARC = 2.0, 0.5  # that a rough image needs
+FEWEST_DETECTORS = 64
 _METRES = {"mm": 1e-3, "cm": 1e-2, "um": 1e-6, "m": 1.0}
 _CURVED = ("radius", "angle", "start", "clockwise")
 _OPTIONS = {"ring": _CURVED, "arc": _CURVED, "line": ("pitch",)}
@@ -77,6 +79,16 @@ def surrounds(positions: np.ndarray) -> bool:
     """Whether the array covers over half a turn, and so hears edges of every direction."""
     centre, radius = fitted_sphere(positions)
     return facing_axis(positions) is None and bool(np.linalg.norm(positions.mean(axis=0) - centre) < 0.6 * radius)
+
+
+def enough_for(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Every n-th detector of a ring or an arc, if that samples the angles well enough for a rough image of this shape.
+    None if it needs them all."""
+    if len(shape) == 3 or facing_axis(positions) is not None:
+        return None
+    per_node = DETECTORS_PER_NODE_ALL_ROUND if surrounds(positions) else DETECTORS_PER_NODE_ON_ARC
+    stride = int(len(positions) / max(per_node * (max(shape) - 1), FEWEST_DETECTORS))
+    return np.arange(0, len(positions), stride) if stride > 1 else None
 
 
 def facings(positions: np.ndarray) -> np.ndarray:

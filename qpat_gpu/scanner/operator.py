@@ -88,6 +88,7 @@ class AcousticOperator:
             paths[..., 14 + missing :] = rays.facing[:, None]
         steps = np.r_[np.ones(missing), grid.spacing / bin_length]
         on_device = (upload(values.astype(dtype)) for values in (paths.reshape(-1, 17), steps))
+        self._along_x = None if rays.along_x is None else upload(rays.along_x.astype(dtype))
         self._layout: tuple[Any, ...] = (1,) * missing + grid.shape, *on_device, rays.long
 
         spectrum = ideal_spectrum(window.frequencies, speed, len(grid.shape), scanner.long)
@@ -110,10 +111,17 @@ class AcousticOperator:
             )
         return part
 
+    def _averaged(self, images: Array) -> Array:
+        """It is its own transpose."""
+        if self._along_x is None:
+            return images
+        rows = images.reshape(-1, *self.grid.shape)
+        return self._backend.ndimage.correlate1d(rows, self._along_x, 1, mode="constant").reshape(images.shape)
+
     def __call__(self, images: Array) -> Array:
         backend = self._backend
         binned = backend.xp.empty((len(images), self._detectors * self._points, self._bins), self._dtype)
-        backend.kernels.project(*self._layout, images, binned)
+        backend.kernels.project(*self._layout, self._averaged(images), binned)
         if self._points > 1:
             binned = binned.reshape(len(images), self._detectors, self._points, -1).sum(axis=2)
         return backend.fft.rfft(binned)[..., : self._filter.shape[-1]] * self._filter
@@ -126,4 +134,4 @@ class AcousticOperator:
             binned = backend.xp.repeat(binned, self._points, axis=1)
         images = backend.xp.empty((len(spectra), self.grid.size), self._dtype)
         backend.kernels.backproject(*self._layout, backend.xp.ascontiguousarray(binned), images)
-        return images
+        return self._averaged(images)

@@ -14,7 +14,7 @@ from qpat_gpu.imaging.recording import counted, median_of_neighbours
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import Gains
 
-ROUNDS, STEPS = 2, 15
+STEPS = (15, 5)  # in each round; the second goes on from the first's image
 DEAD_GAIN = 0.3
 SIGNIFICANCE = 4.0  # standard deviations, from which a gain is taken as it is measured
 FREQUENCIES_PER_SAMPLE = 4  # a residual's frequencies are not independent
@@ -53,9 +53,10 @@ def fit_gains(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     assert found.coarse_grid is not None
     scanner, band = found.scanner, listening.band(found.scanner, found.coarse_grid)
     # Among very many detectors, no one's gain has any say in the image.
-    for _ in range(ROUNDS if listening.few_detectors is None else 1):
+    start = curvature = None
+    for steps in STEPS[:1] if listening.has_very_many_detectors else STEPS:
         fit = ImageFit(band, scanner)
-        solution = fit.solve(STEPS)
+        start, _, curvature = solution = fit.solve(steps, start, curvature=curvature)
         gains, live = scanner.gains.copy(), scanner.gains != 0
         predicted, data = (to_host(spectra[0]).astype(complex)[live] for spectra in (solution.predicted, fit.data))
         gains[live] *= _gains(predicted, data)

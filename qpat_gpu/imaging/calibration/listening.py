@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,14 +13,14 @@ from qpat_gpu.imaging.calibration.focus import Focus
 from qpat_gpu.imaging.field import Box
 from qpat_gpu.imaging.recording import Recording
 from qpat_gpu.inputs.signals import Signals
-from qpat_gpu.scanner.arrays import scattered_order, surrounds
+from qpat_gpu.scanner.arrays import enough_for, scattered_order, surrounds
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
 
 # Nodes along the longest side, by the number of axes.
 COARSE_NODES, FINE_NODES, PROBE_NODES = {2: 64, 3: 28}, {2: 128, 3: 48}, {2: 220, 3: 80}
 PLANES, PLANES_SHARE = 5, 0.6  # of a volume, in which a one-sided focus is judged; the share of its width they span
-FEW_DETECTORS = 384
+FEW_DETECTORS = 384  # of very many
 COARSE_BLUR = 0.8  # nodes; more than for the image, so that the misfit does not ripple as edges pass between nodes
 
 
@@ -37,7 +38,7 @@ class Listening:
     def signals(self) -> Signals:
         return self.recording.signals
 
-    @property
+    @cached_property
     def all_round(self) -> bool:
         return surrounds(self.recording.detectors)
 
@@ -46,12 +47,16 @@ class Listening:
         return int(self.recording.detectors.shape[1])
 
     @property
-    def few_detectors(self) -> Array | None:
-        """Of a large array all round, as many as a coarse look needs. None if that is all of them."""
-        count = len(self.recording.detectors)
-        if not self.all_round or count < 2 * FEW_DETECTORS:
-            return None
-        return self.backend.xp.asarray(np.sort(scattered_order(count)[:FEW_DETECTORS]))
+    def has_very_many_detectors(self) -> bool:
+        return self.all_round and len(self.recording.detectors) >= 2 * FEW_DETECTORS
+
+    def detectors_for(self, grid: Grid) -> Array | None:
+        """As many as a look on this grid needs. None if that is all of them."""
+        detectors = self.recording.detectors
+        if self.has_very_many_detectors:
+            return self.backend.xp.asarray(np.sort(scattered_order(len(detectors))[:FEW_DETECTORS]))
+        enough = enough_for(detectors, grid.shape)
+        return None if enough is None else self.backend.xp.asarray(enough)
 
     def band(self, scanner: Scanner, grid: Grid, speed_slack: float = 0.0) -> Band:
         """For a coarse model-based image."""

@@ -57,7 +57,7 @@ def misfits(
     frequencies, upload = band.window.frequencies, band.backend.xp.asarray
     filters = [polarity * HighPass(corner).spectrum(frequencies) + 0j * frequencies for polarity, corner in variants]
     fit = ImageFit(band, rival, np.array(filters))
-    if (few := listening.few_detectors) is not None:
+    if (few := listening.detectors_for(band.grid)) is not None:
         fit.keep_only(few)
 
     reweighting = np.ones(len(frequencies))

@@ -55,7 +55,7 @@ def rough_speed(listening: Listening, scanner: Scanner, box: Box) -> Scanner:
     """A scan of the whole range. For detectors all round, where even a coarse image tells."""
     grid = grid_over(box, COARSE_NODES)
     focus = listening.focus(scanner, grid, SEARCHED)
-    focus.keep_only(listening.few_detectors)
+    focus.keep_only(listening.detectors_for(grid))
     step = min(ROUGH_STEP * _speed_per_node(grid, scanner), SEARCHED / 4)
     speed = climb(lambda c: focus.sharpness(replace(scanner, speed=c)), scanner.speed, step, SEARCHED, scan=True)
     return replace(scanner, speed=speed)

@@ -23,6 +23,7 @@ class Rays(NamedTuple):
     detours: np.ndarray  # (detectors, 10): each path seems longer by these coefficients of `quadratic_terms`
     facing: np.ndarray | None = None  # (detectors, axes), if sound counts by the cosine of its angle
     long: bool = False  # sound spreads as from a line across the slice, not as from a point
+    along_x: np.ndarray | None = None  # the weights of a moving average over the image's nodes, which is taken first
 
 
 class Effect:
