@@ -51,6 +51,11 @@ class Backend:
         """As `map`, for calls that do not depend on each other. The CPU makes them side by side."""
         return list(map(function, *arguments))
 
+    def uploaded_matrix(self, matrix: Any) -> Any:
+        """Of a SciPy matrix in the CSR format."""
+        parts = matrix.data, matrix.indices, matrix.indptr
+        return self.sparse.csr_matrix(tuple(map(self.xp.asarray, parts)), matrix.shape)
+
     def synchronise(self) -> None:
         """Wait until the device is idle."""
 

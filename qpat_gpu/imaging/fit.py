@@ -107,12 +107,16 @@ class ImageFit:
         """(rows, nodes), or 0. It has each place's own colour, so it bends no spectrum."""
         if not any(sparsity):
             return 0.0
-        grid, blur = self.band.grid, self.band.backend.ndimage.gaussian_filter
+        grid, backend, xp = self.band.grid, self.band.backend, self._xp
+
+        def blurred(image: Array, width: float) -> Array:
+            return backend.ndimage.gaussian_filter(image, tuple(width / grid.spacing), truncate=2.0) + TINY
+
         sizes = abs(self.backproject(self.data)).reshape(-1, *grid.shape)
-        place = blur(sizes, (0, *(PLACE_WIDTH / grid.spacing)), truncate=2.0) + TINY
-        surroundings = blur(sizes, (0, *(SURROUNDINGS_WIDTH / grid.spacing)), truncate=2.0) + TINY
-        noise = self._xp.median(sizes.mean(axis=0))
-        grey_weight = sparsity.of_noise * noise + sparsity.of_surroundings * surroundings.mean(axis=0)
+        place, grey = xp.stack(backend.each(blurred, sizes, [PLACE_WIDTH] * len(sizes))), sizes.mean(axis=0)
+        grey_weight = sparsity.of_noise * xp.median(grey)
+        if sparsity.of_surroundings:
+            grey_weight = grey_weight + sparsity.of_surroundings * blurred(grey, SURROUNDINGS_WIDTH)
         return (grey_weight * place / place.mean(axis=0)).reshape(len(sizes), -1)
 
     def _first_curvature(self, gradient: Array) -> Array:

@@ -55,6 +55,17 @@ def ideal_spectrum(frequencies: np.ndarray, speed: float, ndim: int, long: bool)
     )
 
 
+def _moving_average(weights: np.ndarray, count: int, backend: Backend) -> Any:
+    """As a sparse matrix (count, count)."""
+    from scipy import sparse
+
+    offsets = np.arange(len(weights)) - len(weights) // 2
+    is_within = abs(offsets) < count
+    return backend.uploaded_matrix(
+        sparse.diags(weights[is_within], offsets[is_within], (count, count), "csr", weights.dtype)
+    )
+
+
 class AcousticOperator:
     """Images (rows, nodes) to spectra (rows, detectors, frequencies), in single precision unless `dtype` says else.
 
@@ -88,7 +99,9 @@ class AcousticOperator:
             paths[..., 14 + missing :] = rays.facing[:, None]
         steps = np.r_[np.ones(missing), grid.spacing / bin_length]
         on_device = (upload(values.astype(dtype)) for values in (paths.reshape(-1, 17), steps))
-        self._along_x = None if rays.along_x is None else upload(rays.along_x.astype(dtype))
+        self._along_x = (
+            None if rays.along_x is None else _moving_average(rays.along_x.astype(dtype), grid.shape[0], backend)
+        )
         self._layout: tuple[Any, ...] = (1,) * missing + grid.shape, *on_device, rays.long
 
         spectrum = ideal_spectrum(window.frequencies, speed, len(grid.shape), scanner.long)
@@ -115,8 +128,8 @@ class AcousticOperator:
         """It is its own transpose."""
         if self._along_x is None:
             return images
-        rows = images.reshape(-1, *self.grid.shape)
-        return self._backend.ndimage.correlate1d(rows, self._along_x, 1, mode="constant").reshape(images.shape)
+        each = self._backend.each(lambda image: self._along_x @ image, images.reshape(-1, *self.grid.shape))
+        return self._backend.xp.ascontiguousarray(self._backend.xp.stack(each)).reshape(images.shape)
 
     def __call__(self, images: Array) -> Array:
         backend = self._backend

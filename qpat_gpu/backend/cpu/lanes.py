@@ -103,24 +103,29 @@ take_in = _as_intrinsic(_emit_take_in)
 """image[node, lane] += shares[d, k].real × bins[at[d, k], lane] + shares[d, k].imag × bins[at[d, k] + 1, lane]"""
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def _aligned(allocate: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """So that no vector straddles two cache lines."""
-    spare = np.zeros(prod(shape) + 16, dtype)
+    spare = allocate(prod(shape) + 16, dtype)
     start = -spare.ctypes.data % 64 // spare.itemsize
     return spare[start : start + len(spare) - 16].reshape(shape)
 
 
+aligned_zeros = partial(_aligned, np.zeros)
+
+
 @Kernel
-def _interleave(part: Part, rows: Array, out: Array) -> None:
+def _interleave(part: Part, lanes: Lanes, rows: Array, out: Array) -> None:
     for place in share(rows.shape[1], part):
-        for row in range(len(rows)):
-            out[uint64(place), uint64(row)] = rows[uint64(row), uint64(place)]
+        for lane in range(len(lanes)):
+            out[uint64(place), lane] = rows[lane, uint64(place)] if lane < len(rows) else 0
 
 
 def interleaved(rows: Array, lanes: Lanes) -> Array:
     """(rows, ...) as (values, lanes), filled up with zeros."""
-    out = aligned_zeros((rows[0].size, len(lanes)), rows.dtype)
-    _interleave[out.size // 4](rows.reshape(len(rows), -1), out)
+    if len(lanes) == 1:
+        return np.ascontiguousarray(rows).reshape(-1, 1)
+    out = _aligned(np.empty, (rows[0].size, len(lanes)), rows.dtype)
+    _interleave[out.size // 4](lanes, rows.reshape(len(rows), -1), out)
     return out
 
 

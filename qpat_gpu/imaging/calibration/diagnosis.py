@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from qpat_gpu.imaging.band import DRIFT_DEGREE
 from qpat_gpu.imaging.calibration.listening import COARSE_NODES, Listening, grid_over
 from qpat_gpu.imaging.calibration.speeds import SEARCHED, TISSUE_SPEED_SD, rough_speed, usual_speed, with_best_delay
 from qpat_gpu.imaging.calibration.state import ScannerFindings
@@ -17,7 +16,6 @@ from qpat_gpu.scanner.product import Scanner
 
 FAR_BETTER = 1.08  # in sharpness
 OPPOSITES_AGREE = 1.45  # in sharpness; shuffled rings have about 1.2, but a few swapped channels can pass
-FADE_SHARE = 0.1  # of the record, over which it fades in and out
 ALIKE = 0.5  # the correlation that true neighbours exceed
 NEAR, DISTANT = 1.5, 3.5  # pitches
 MOST_STRAYS = 0.025  # the share of the channels that may lack their neighbours
@@ -29,21 +27,12 @@ EXACT_RADIUS = 0.01  # the share by which a radius may be off unremarked, under 
 
 def _white_spectra(listening: Listening, highest: float) -> np.ndarray:
     """(channels, frequencies): whitened, from where drift ends up to `highest`. The traces are padded twofold."""
-    from scipy import fft
-
-    recording = listening.recording
-    traces, count = recording.total[0], recording.total.shape[-1]
-    # A drift that is cut off sharply would be the same click in every channel.
-    to_end = np.minimum(np.arange(count) - recording.first_sample, np.arange(count)[::-1])
-    fade = np.sin(np.pi / 2 * (to_end / (FADE_SHARE * count)).clip(0, 1)) ** 2
-    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), DRIFT_DEGREE)
-    drifts = np.linalg.qr(polynomials * (fade > 0)[:, None])[0]
-    traces = (traces - traces @ drifts @ drifts.T) * fade
-
-    frequencies = fft.rfftfreq(2 * count, 1 / recording.signals.sampling_rate)
-    band = np.sin(np.pi * np.minimum(frequencies / highest, 1)) ** 3
-    weights = band / (np.interp(frequencies, *recording.spectrum) + TINY)
-    return (fft.rfft(traces, 2 * count) * weights * recording.usable[:, None])[:, frequencies < highest]
+    frequencies, spectra = listening.spectra_without_drift
+    frequencies = frequencies[frequencies < highest]
+    weights = np.sin(np.pi * frequencies / highest) ** 3 / (
+        np.interp(frequencies, *listening.recording.spectrum) + TINY
+    )
+    return spectra[:, : len(frequencies)] * weights
 
 
 def delay_from_opposite_detectors(listening: Listening, scanner: Scanner) -> float:

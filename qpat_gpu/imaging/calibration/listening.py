@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qpat_gpu.backend import Array, Backend
-from qpat_gpu.imaging.band import Band
+from qpat_gpu.imaging.band import DRIFT_DEGREE, Band
 from qpat_gpu.imaging.calibration.focus import Focus
 from qpat_gpu.imaging.field import Box
 from qpat_gpu.imaging.recording import Recording
@@ -21,6 +21,7 @@ from qpat_gpu.scanner.product import Scanner
 COARSE_NODES, FINE_NODES, PROBE_NODES = {2: 64, 3: 28}, {2: 128, 3: 48}, {2: 220, 3: 80}
 PLANES, PLANES_SHARE = 5, 0.6  # of a volume, in which a one-sided focus is judged; the share of its width they span
 FEW_DETECTORS = 384  # of very many
+FADE_SHARE = 0.1  # of the record, over which it fades in and out
 COARSE_BLUR = 0.8  # nodes; more than for the image, so that the misfit does not ripple as edges pass between nodes
 
 
@@ -57,6 +58,23 @@ class Listening:
             return self.backend.xp.asarray(np.sort(scattered_order(len(detectors))[:FEW_DETECTORS]))
         enough = enough_for(detectors, grid.shape)
         return None if enough is None else self.backend.xp.asarray(enough)
+
+    @cached_property
+    def spectra_without_drift(self) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies, and (channels, frequencies) of the whole traces, which are padded twofold."""
+        from scipy import fft
+
+        recording = self.recording
+        traces, count = recording.total[0], recording.total.shape[-1]
+        # A drift that is cut off sharply would be the same click in every channel.
+        to_end = np.minimum(np.arange(count) - recording.first_sample, np.arange(count)[::-1])
+        fade = np.sin(np.pi / 2 * (to_end / (FADE_SHARE * count)).clip(0, 1)) ** 2
+        polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), DRIFT_DEGREE)
+        drifts = np.linalg.qr(polynomials * (fade > 0)[:, None])[0]
+        traces = (traces - traces @ drifts @ drifts.T) * fade
+
+        frequencies = fft.rfftfreq(2 * count, 1 / recording.signals.sampling_rate)
+        return frequencies, fft.rfft(traces * recording.usable[:, None], 2 * count)
 
     def band(self, scanner: Scanner, grid: Grid, speed_slack: float = 0.0) -> Band:
         """For a coarse model-based image."""

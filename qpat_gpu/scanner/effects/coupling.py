@@ -31,12 +31,14 @@ class Coupling(Effect):
         distance = np.linalg.norm(rays, axis=2) + 1e-30
         step = np.minimum(distance, np.linalg.norm(grid.end - grid.origin)) / RAY_SAMPLES
         starts = ((points - grid.origin) / grid.spacing + 0.5).T[:, None].astype(np.float32)
-        strides = np.moveaxis(rays * (step / distance)[..., None] / grid.spacing, -1, 0).astype(np.float32)
-        crossed = np.zeros(distance.shape)
+        strides = np.moveaxis(rays * (step / distance)[..., None] / grid.spacing, -1, 0).astype(np.float32, "C")
+        crossed, is_tissue = np.zeros(distance.shape, np.int16), mask.reshape(-1).astype(bool)
         for k in range(RAY_SAMPLES):
-            # Beyond the grid, tissue that touches its border goes on.
-            places = (starts + (k + 0.5) * strides).astype(int)
-            crossed += mask.reshape(-1)[np.ravel_multi_index(tuple(places), grid.shape, "clip")]
+            nodes = np.zeros(distance.shape, np.int32)
+            for start, stride, layers in zip(starts, strides, grid.shape):
+                # Beyond the grid, tissue that touches its border goes on.
+                nodes = nodes * layers + (start + (k + 0.5) * stride).clip(0, layers - 1).astype(np.int32)
+            crossed += is_tissue.take(nodes)
         return cls(speed, points, distance - step * crossed, step * crossed)
 
     def bend(self, rays: Rays) -> Rays:

@@ -7,6 +7,7 @@ beam has a closed form, and the mean over the element's face is taken point by p
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -31,11 +32,7 @@ class ElementHeight(Effect):
         return rays._replace(long=True)
 
     def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
-        number = 2 * np.pi * frequencies[:, None] / USUAL_SPEED
-        squares = (self.height / 2 * (np.arange(FACE_POINTS) + 0.5) / FACE_POINTS) ** 2
-        spreading = 1 + 1j * number * self.beam**2 / self.distance
-        phases = 0.5j * number * squares * (1 / self.focus - 1 / (self.distance * spreading))
-        return (np.exp(phases) / np.sqrt(spreading)).mean(axis=1)
+        return _mean_over_face(self, tuple(frequencies.tolist()))
 
     def heard_deviation(self, wavelength: float) -> float:
         """Of the slice that is heard at this wavelength of sound."""
@@ -44,3 +41,13 @@ class ElementHeight(Effect):
     @classmethod
     def example(cls, detectors: np.ndarray, grid: Grid) -> Self:
         return cls(0.015, 0.037, 0.04, 0.004)
+
+
+@lru_cache(maxsize=8)
+def _mean_over_face(element: ElementHeight, frequencies: tuple[float, ...]) -> np.ndarray:
+    """It is kept, since a search for the speed asks for it again at each try."""
+    number = 2 * np.pi * np.array(frequencies)[:, None] / USUAL_SPEED
+    squares = (element.height / 2 * (np.arange(FACE_POINTS) + 0.5) / FACE_POINTS) ** 2
+    spreading = 1 + 1j * number * element.beam**2 / element.distance
+    phases = 0.5j * number * squares * (1 / element.focus - 1 / (element.distance * spreading))
+    return (np.exp(phases) / np.sqrt(spreading)).mean(axis=1)

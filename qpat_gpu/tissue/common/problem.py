@@ -226,7 +226,9 @@ def prepare(measurement: Measurement, settings: Settings, backend: Backend, dyes
     half_side = max((count - 1) * step for count, step in zip(measurement.grid, measurement.spacing)) / 2
     lattice = Lattice(measurement.grid, tuple(step / half_side for step in measurement.spacing))
     geometry, bulk = Geometry(lattice, measurement.mask), stated_bulk(measurement)
-    channels = [_channel(measurement, k, settings, bulk, geometry, backend) for k in range(len(measurement.images))]
+    channels = backend.each(
+        lambda k: _channel(measurement, k, settings, bulk, geometry, backend), range(len(measurement.images))
+    )
     if dyes is None or not dyes.size:
         dyes = np.zeros((0, len(channels)))
     return Problem(measurement, settings, channels, half_side * CENTIMETRES[measurement.length_unit], bulk, dyes)

@@ -134,7 +134,8 @@ def _loss_rates(
 def _coefficients(scene: Scene, transport: Transport, weights: Array) -> _Coefficients:
     log_losses = scene.log_losses.at(weights).T[..., None]
     source = transport.surface_conductance * scene.xp.exp(scene.parameters.log_light.at(weights))
-    return _Coefficients(*_loss_rates(*log_losses, scene.skin, scene.tissue, transport.slice_loss), source)
+    per_absorption, slice_loss = _loss_rates(*log_losses, scene.skin, scene.tissue, transport.slice_loss)
+    return _Coefficients(per_absorption, slice_loss, source)
 
 
 @fused
@@ -175,7 +176,8 @@ def solve_point(
     fluence = _solver(scene, transport.surface_conductance, transport.diffusion, sinks).solve(sources, RTOL)
     dimmest = DIMMEST * abs(fluence).max(axis=1, keepdims=True)
     nan_if_starved = xp.where((fluence < -dimmest).any(), float("nan"), 0.0)
-    return Point(*_logs(fluence, dimmest, fixed_energy, fixed_absorption, nan_if_starved), weights)
+    log_absorption, log_fluence = _logs(fluence, dimmest, fixed_energy, fixed_absorption, nan_if_starved)
+    return Point(log_absorption, log_fluence, weights)
 
 
 @fused
@@ -221,7 +223,8 @@ class Tangent:
         losses += (scene.log_losses.change(weight_step)[..., None, :] @ self._losses)[..., 0, :]
         losses[..., scene.surface] -= self._source * scene.parameters.log_light.change(weight_step)
         fall = self._solver.solve(losses, STEP_RTOL)
-        return Point(*_log_changes(fall, self._fluence, cell_step, self._energy_share), weight_step)
+        log_absorption, log_fluence = _log_changes(fall, self._fluence, cell_step, self._energy_share)
+        return Point(log_absorption, log_fluence, weight_step)
 
     def transposed(self, gradient: Point) -> tuple[Array, Array]:
         """The transpose of `change`: the gradient by the cells' step, and by the weights'."""

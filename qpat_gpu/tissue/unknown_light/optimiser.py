@@ -118,7 +118,7 @@ class _NormalEquations:
     def _transposed(self, residuals: list[Array]) -> Array:
         """The sum of Jᵀ residual over the terms."""
         xp, parameters = self._scene.xp, self._scene.parameters
-        gradient = Point(*xp.zeros((2, *self._shape)), xp.zeros(parameters.size))
+        gradient = Point(xp.zeros(self._shape), xp.zeros(self._shape), xp.zeros(parameters.size))
         for term, residual in zip(self._terms, residuals):
             term.add_gradient(residual, gradient)
         by_cells, by_weights = self.tangent.transposed(gradient)

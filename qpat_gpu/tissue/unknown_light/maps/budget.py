@@ -6,6 +6,7 @@ The fit's curvature gives the first, and each artefact's scatter one more. The o
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from qpat_gpu.backend import Array
@@ -127,12 +128,12 @@ def _of_scatter(found: Solved, scatter: Array) -> Variance:
     """An artefact's scatter, divided by the light as the image was, is an error of the absorption with its spectrum."""
     error = priors.clutter_shared * scatter.sum(axis=1) / found.pixels.light.sum(axis=1)
     absorption = found.maps.absorption
-    error = error / found.pixels.xp.hypot(1, error.mean(axis=0) / absorption.mean(axis=0))  # it is at most all of it
+    error = error / (1 + (error.mean(axis=0) / absorption.mean(axis=0)) ** 2) ** 0.5  # it is at most all of it
     relative = (error / absorption) ** 2
     return Variance(shared=relative, colour_shared=priors.clutter_colour_share**2 * relative, spectrum=error)
 
 
 def variance_budget(pixels: Pixels, maps: Corrected, posterior: Posterior) -> dict[str, Variance]:
     found = Solved(pixels, maps, posterior)
-    of_artefacts = {name: _of_scatter(found, scatter) for name, scatter in pixels.scatter.items()}
-    return {name: cause(found) for name, cause in CAUSES.items()} | of_artefacts
+    causes = CAUSES | {name: partial(_of_scatter, scatter=scatter) for name, scatter in pixels.scatter.items()}
+    return dict(zip(causes, pixels.problem.backend.each(lambda cause: cause(found), causes.values())))

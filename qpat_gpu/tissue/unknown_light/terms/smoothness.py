@@ -90,10 +90,7 @@ class Smoothness(Term):
         # Each cell's pairs in a sparse row: the transpose of `_differences`, and the same without its signs.
         signs, pair_numbers = np.repeat([-1.0, 1.0], len(first)), np.tile(np.arange(len(first)), 2)
         incidence = sparse.csr_matrix((signs, (np.r_[first, second], pair_numbers)), (cells.lattice.size, len(first)))
-        self._signed_sum, self._sum = (
-            scene.backend.sparse.csr_matrix((upload(m.data), upload(m.indices), upload(m.indptr)), m.shape)
-            for m in (incidence, abs(incidence))
-        )
+        self._signed_sum, self._sum = map(scene.backend.uploaded_matrix, (incidence, abs(incidence)))
 
         cell_noise = scene.xp.stack([scene.brightness_variance, scene.colour_variance])
         self._noise = cell_noise[:, self._first] + cell_noise[:, self._second]
