@@ -8,7 +8,7 @@ import warnings
 from functools import partial
 from typing import Any
 
-from benchmarks import light, photons, sound, study, volumes, waits
+from benchmarks import light, photons, releases, sound, study, volumes, waits
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import BACKENDS, get_backend
@@ -17,7 +17,7 @@ from qpat_gpu.backend import BACKENDS, get_backend
 def main() -> None:
     of_light = light.search, light.solver, light.bandwidth, light.scaling
     of_waits = waits.commands, waits.reconstruction, waits.agreement, waits.series, waits.usual_scan, waits.memory
-    of_studies = study.pace, study.wavelengths, study.study_scaling, study.bowl, volumes.trunk
+    of_studies = study.pace, study.wavelengths, study.study_scaling, study.bowl, volumes.trunk, releases.release
     of_sound = sound.imaging, sound.acoustic_scaling
     parts: dict[str, Any] = {
         part.__name__: part for part in (*of_light, photons.photons, *of_sound, *of_studies, *of_waits)
@@ -33,10 +33,13 @@ def main() -> None:
     parser.add_argument(
         "--simulator", metavar="FOLDER", help="of another simulator, for 'photons'; see benchmarks/photons.py"
     )
+    parser.add_argument("--release", metavar="FOLDER", help="that holds another qpat_gpu/, for 'release'")
+    parser.add_argument("--signals", nargs="+", default=[], metavar="FILE", help="on which to compare with that")
     arguments = parser.parse_args()
     paths = {"imaging": arguments.scan, "pace": arguments.scan, "bowl": arguments.bowl, "trunk": arguments.trunk}
     for name, path in (paths | {"photons": arguments.simulator}).items():
         parts[name] = partial(parts[name], path=path)
+    parts["release"] = partial(releases.release, folder=arguments.release, paths=arguments.signals)
     logging.getLogger("qpat_gpu").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", qpat.QpatWarning)
     try:

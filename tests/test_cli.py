@@ -7,6 +7,7 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.cli.main import main
+from qpat_gpu.cli.progress import progress_bar
 from tests.support import scan
 
 
@@ -103,3 +104,12 @@ def test_help_imports_nothing_heavy():
         subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout.split()
     )
     assert "numpy" in loaded and not loaded & {"numba", "scipy", "cupy", "matplotlib", "h5py", "nibabel", "distributed"}
+
+
+def test_the_bar_gives_no_estimate_until_a_fair_share_is_done(capsys):
+    with progress_bar() as show:
+        show(0, "image", 0.0, 0.02)
+    assert "left" not in capsys.readouterr().err
+    with progress_bar() as show:
+        show(0, "image", 0.0, 0.5)
+    assert "left" in capsys.readouterr().err

@@ -56,6 +56,22 @@ def test_a_wide_element_has_a_sinc_and_a_cosine_for_its_directivity():
     assert exact.min() < 0.5 and abs(factor(effects.ElementWidth(1.5e-3)) - exact).max() < 0.1
 
 
+def test_along_a_straight_array_the_width_is_an_average_over_the_image():
+    """The sound of a corner's node, whose average reaches beyond the grid; and the dot test."""
+    sine, cosine = (RAYS / DISTANCES).T[:, :, None]
+    grid, rng = Grid((3, 3), np.full(2, 1e-4), (GRID.origin + GRID.end) / 2), np.random.default_rng(0)
+    ideal, point = Scanner(LINE, SPEED), np.eye(1, 9)
+    wide = ideal.having(effects.ElementWidth(1.5e-3))
+    assert wide.rays(grid, WINDOW.frequencies[-1]).points.shape[1] == 1
+    with_it, without = (
+        AcousticOperator(one, grid, WINDOW, get_backend("cpu"), dtype="float64") for one in (wide, ideal)
+    )
+    found = (heard := with_it(point))[0, :, BAND] / without(point)[0, :, BAND]
+    assert abs(found - cosine * np.sinc(1.5e-3 * sine * F / SPEED)).max() < 0.1
+    weights = rng.standard_normal(heard.shape) + 1j * rng.standard_normal(heard.shape)
+    assert np.vdot(weights, heard).real == pytest.approx(with_it.adjoint(weights)[0, 0], rel=1e-9)
+
+
 def test_a_tall_element_hears_a_thin_sheet_by_fresnels_integrals():
     height, focus, distance = 0.015, 0.025, 0.04
     end = height / 2 * np.sqrt(2 * F / SPEED * (1 / focus - 1 / distance))

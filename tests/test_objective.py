@@ -20,7 +20,7 @@ from qpat_gpu.tissue.unknown_light import solver, terms
 from qpat_gpu.tissue.unknown_light.fluence import Point, Tangent
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
-from qpat_gpu.tissue.unknown_light.optimiser import Optimiser
+from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, _NormalEquations
 from qpat_gpu.tissue.unknown_light.terms import TERMS
 from tests.support import ROOT, plain_subject, scan, warned
 
@@ -105,9 +105,7 @@ def test_a_line_search_that_fails_is_no_convergence(monkeypatch, known_light):
 
 
 def test_max_iterations_is_the_only_limit_on_the_steps(monkeypatch):
-    monkeypatch.setattr(
-        Optimiser, "step", lambda self, real=Optimiser.step, **keys: real(self, **keys)._replace(predicted_fall=1.0)
-    )
+    monkeypatch.setattr(Optimiser, "step", lambda self, real=Optimiser.step: real(self)._replace(predicted_fall=1.0))
     monkeypatch.setattr(solver, "SETTLED_CHANGE", -1.0)
     result = qpat.reconstruct(scan("rods", 30).measurement, max_iterations=45)
     assert result.iterations == 45 and warned(result, "max_iterations (45)")
@@ -118,9 +116,8 @@ def test_the_lights_derivatives_and_their_transpose():
     fit = optimiser(forearm())
     scene, point, direction = fit.scene, fit.point, random_like(fit.point, 2)
     tangent, cells = Tangent(scene, fit.transport, point, 0.9 * scene.visible), direction.log_absorption * scene.tissue
-    columns = tangent.of_weights(np.zeros((scene.parameters.size, *cells.shape)))
     weights = 0.01 * direction.weights
-    slope = [own + np.tensordot(weights, more, 1) for own, more in zip(tangent.of_cells(cells), columns)]
+    slope = tangent.change(cells, weights)
 
     def error(length):
         moved = tangent.moved(length * cells, length * weights)
@@ -128,7 +125,15 @@ def test_the_lights_derivatives_and_their_transpose():
 
     assert error(2e-3) / error(1e-3) == pytest.approx(4, rel=0.05)
     gradient = random_like(point, 3)
-    assert dot(tangent.of_cells(cells), gradient) == pytest.approx(np.vdot(cells, tangent.to_cells(gradient)), rel=1e-7)
+    assert dot(slope, gradient) == pytest.approx(dot((cells, weights), tangent.transposed(gradient)), rel=1e-7)
+
+
+def test_the_weights_curvature_is_that_block_of_the_steps_hessian():
+    fit = optimiser(forearm())
+    equations, size = _NormalEquations(fit.scene, fit.terms, fit.point, fit.transport), fit.scene.parameters.size
+    weights = np.random.default_rng(0).standard_normal(size)
+    product = equations._times_hessian(np.r_[np.zeros(fit.point.log_absorption.size), weights])[-size:]
+    assert fit.curvature().hessians.sum(axis=0) @ weights == pytest.approx(product, rel=1e-6)
 
 
 def test_the_skins_colour_tells_how_it_tints_the_light():

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 
 from qpat_gpu.run.reconstruction import Watcher
 
-LAYOUT = "{desc:14} {percentage:3.0f}% |{bar:20}| {elapsed}, about {remaining} left{postfix}"
+LAYOUT = "{desc:14} {percentage:3.0f}% |{bar:20}| {elapsed}{postfix}"
+WITH_ESTIMATE = LAYOUT.replace("{elapsed}", "{elapsed}, about {remaining} left")
+FIRST_ESTIMATE = 0.2  # the share that must be done; before that, the set-up and any compiling outweigh the rest
 
 
 @contextmanager
@@ -21,7 +23,9 @@ def progress_bar(quiet: bool = False) -> Iterator[Watcher]:
         def show(step: int, stage: str, objective: float, done: float) -> None:
             # After the image, the tissue has a bar of its own.
             if not step and done < bar.n:
+                bar.bar_format = LAYOUT
                 bar.reset()
+            bar.bar_format = WITH_ESTIMATE if done >= FIRST_ESTIMATE else LAYOUT
             bar.set_description_str(stage, refresh=False)
             bar.set_postfix_str(f"step {step}, objective {objective:.4g}" if step else "", refresh=False)
             bar.update(min(max(done - bar.n, 0), 1 - bar.n))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +38,7 @@ from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
 
 MOST_UNEXPLAINED = 0.6  # of the weighted signals' energy
+CALIBRATION_SHARE = 0.4  # of the time that a first frame takes
 CUT_OFF_SHARE = 0.1  # of a border, that the sample may fill
 _log = logging.getLogger("qpat_gpu")
 
@@ -75,7 +75,7 @@ def refuse_noise(recording: Recording) -> None:
         raise InputError("The signals hold only noise. Check that the laser fired, and the variable and the frame.")
 
 
-def _calibrated(recording: Recording, quick_look: bool, backend: Backend) -> Scan:
+def _calibrated(recording: Recording, quick_look: bool, backend: Backend, progress: Progress) -> Scan:
     signals = recording.signals
     stated = stated_scanner(signals, recording.usable)
     usual, widest = heard_fields(recording, stated.scanner)
@@ -93,7 +93,10 @@ def _calibrated(recording: Recording, quick_look: bool, backend: Backend) -> Sca
     if not quick_look:
         refuse_noise(recording)
 
-    found = find_scanner(recording, stated, usual, widest, backend)
+    def finding(done: float) -> None:
+        progress("speed of sound", CALIBRATION_SHARE * done)
+
+    found = find_scanner(recording, stated, usual, widest, backend, finding)
     grid = chosen_grid(recording, found.sample or found.field, found.scanner)
     if not grid_is_stated:
         sides = " × ".join(map(str, grid.shape))
@@ -113,7 +116,9 @@ def _backprojected(recording: Recording, scan: Scan, scanner: Scanner, backend: 
 def _model_based(recording: Recording, scan: Scan, scanner: Scanner, backend: Backend, progress: Progress) -> _Formed:
     grid = working_grid(recording, scan.grid, scan.sample, scan.scanner)
     grids = TwoGrids(recording, grid, scanner, backend, scan.sparsity)
-    solution, last = grids.solve(scan.last, partial(progress, "image"))
+    solution, last = grids.solve(
+        scan.last, lambda done: progress("image", CALIBRATION_SHARE + (1 - CALIBRATION_SHARE) * done)
+    )
     fit, band = grids.fine, grids.fine.band
     formed = _Formed(to_host(resampled(solution.images, grid, scan.grid)) * band.unit, last=last)
 
@@ -169,7 +174,7 @@ def form_frame(
     """`scan` is an earlier frame's, whose set-up, speed and grid then serve again."""
     recording, progress = clean(signals), progress or (lambda *_: None)
     progress("speed of sound", 0.0)
-    scan = scan or _calibrated(recording, method == "backprojection", backend)
+    scan = scan or _calibrated(recording, method == "backprojection", backend, progress)
     scanner = scan.scanner.having(Gains(scan.scanner.gains * recording.usable))
     if method == "backprojection":
         formed = _backprojected(recording, scan, scanner, backend)

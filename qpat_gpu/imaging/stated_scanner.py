@@ -44,12 +44,12 @@ def _response(signals: Signals, preset: dict[str, Any]) -> Effect | None:
 
 def calibrated_model(signals: Signals) -> str | None:
     """The image's unit depends on the model of the sound, so a calibration's is held."""
-    return signals.calibration and signals.calibration.sound_model
+    return None if signals.calibration is None else signals.calibration.sound_model
 
 
 def calibrated_gains(signals: Signals) -> np.ndarray | float:
     """They are a start, which each scan refines. A channel that was dead is listened to, since it may be mended."""
-    gains = signals.calibration and signals.calibration.channel_gains
+    gains = None if signals.calibration is None else signals.calibration.channel_gains
     return 1.0 if gains is None else np.where(gains == 0, 1.0, gains)
 
 

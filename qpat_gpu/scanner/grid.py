@@ -33,8 +33,10 @@ class Grid:
     def positions(self, nodes: np.ndarray) -> np.ndarray:
         return self.origin + np.stack(np.unravel_index(nodes, self.shape), axis=1) * self.spacing
 
-    def padded(self, layers: int) -> Grid:
-        return Grid(tuple(n + 2 * layers for n in self.shape), self.spacing, self.origin - layers * self.spacing)
+    def padded(self, layers: int | tuple[int, ...]) -> Grid:
+        """By so many at both ends of every axis, or of each."""
+        shape = np.add(self.shape, np.multiply(2, layers))
+        return Grid(tuple(shape.tolist()), self.spacing, self.origin - np.multiply(layers, self.spacing))
 
     def divided(self, factor: int) -> Grid:
         """With each node's cell cut into `factor` along every axis."""

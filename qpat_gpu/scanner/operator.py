@@ -13,6 +13,7 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -55,15 +56,11 @@ def ideal_spectrum(frequencies: np.ndarray, speed: float, ndim: int, long: bool)
     )
 
 
-def _moving_average(weights: np.ndarray, count: int, backend: Backend) -> Any:
-    """As a sparse matrix (count, count)."""
+def _moving_average(weights: np.ndarray, count: int) -> Any:
+    """A sparse matrix, from `count` layers to those with the weights' reach added at each end."""
     from scipy import sparse
 
-    offsets = np.arange(len(weights)) - len(weights) // 2
-    is_within = abs(offsets) < count
-    return backend.uploaded_matrix(
-        sparse.diags(weights[is_within], offsets[is_within], (count, count), "csr", weights.dtype)
-    )
+    return sparse.diags(weights, -np.arange(len(weights)), (count + len(weights) - 1, count), "csr", weights.dtype)
 
 
 class AcousticOperator:
@@ -88,6 +85,12 @@ class AcousticOperator:
         self._bins = next_fast_len(BINS_PER_PERIOD * count, real=True)
         bin_length = speed * window.length / window.sampling_rate / self._bins
         rays, missing = scanner.rays(grid, window.frequencies[-1]), 3 - len(grid.shape)
+        self._along_x = None
+        if rays.along_x is not None:
+            average = _moving_average(rays.along_x.astype(dtype), grid.shape[0])
+            self._along_x = backend.uploaded_matrix(average), backend.uploaded_matrix(average.T.tocsr())
+            grid = grid.padded((len(rays.along_x) // 2, 0))
+            rays = scanner.rays(grid, window.frequencies[-1])
         self._detectors, self._points = rays.points.shape[:2]
         paths = np.zeros((self._detectors, self._points, 17))
         paths[..., missing:3] = (rays.points - grid.origin) / bin_length
@@ -99,9 +102,6 @@ class AcousticOperator:
             paths[..., 14 + missing :] = rays.facing[:, None]
         steps = np.r_[np.ones(missing), grid.spacing / bin_length]
         on_device = (upload(values.astype(dtype)) for values in (paths.reshape(-1, 17), steps))
-        self._along_x = (
-            None if rays.along_x is None else _moving_average(rays.along_x.astype(dtype), grid.shape[0], backend)
-        )
         self._layout: tuple[Any, ...] = (1,) * missing + grid.shape, *on_device, rays.long
 
         spectrum = ideal_spectrum(window.frequencies, speed, len(grid.shape), scanner.long)
@@ -124,12 +124,12 @@ class AcousticOperator:
             )
         return part
 
-    def _averaged(self, images: Array) -> Array:
-        """It is its own transpose."""
+    def _averaged(self, images: Array, transposed: bool = False) -> Array:
         if self._along_x is None:
             return images
-        each = self._backend.each(lambda image: self._along_x @ image, images.reshape(-1, *self.grid.shape))
-        return self._backend.xp.ascontiguousarray(self._backend.xp.stack(each)).reshape(images.shape)
+        matrix, xp = self._along_x[transposed], self._backend.xp
+        each = self._backend.each(lambda image: matrix @ image, images.reshape(len(images), -1, self.grid.shape[1]))
+        return xp.ascontiguousarray(xp.stack(each)).reshape(len(images), -1)
 
     def __call__(self, images: Array) -> Array:
         backend = self._backend
@@ -145,6 +145,6 @@ class AcousticOperator:
         binned = backend.fft.irfft(spectra * self._adjoint_filter, self._bins)
         if self._points > 1:
             binned = backend.xp.repeat(binned, self._points, axis=1)
-        images = backend.xp.empty((len(spectra), self.grid.size), self._dtype)
+        images = backend.xp.empty((len(spectra), prod(self._layout[0])), self._dtype)
         backend.kernels.backproject(*self._layout, backend.xp.ascontiguousarray(binned), images)
-        return self._averaged(images)
+        return self._averaged(images, transposed=True)

@@ -15,6 +15,7 @@ from qpat_gpu.phantoms.simulation import simulate
 from qpat_gpu.run.reconstruction import reconstruct
 from qpat_gpu.selfcheck.kernels import KERNELS, TOLERANCES, KernelTrial
 from qpat_gpu.selfcheck.photons import PHOTON_TOLERANCE, photon_error
+from qpat_gpu.selfcheck.timings import timing_table
 from qpat_gpu.version import __version__
 
 SHAPES = ((37, 23), (19, 11, 13), (513, 401))
@@ -76,3 +77,5 @@ def check_installation(name: str, device: int | None = None) -> Iterator[tuple[s
         yield from (_kernel_line(kernel, backends) for kernel in KERNELS)
         yield _photon_line(backends)
         yield _reconstruction_line(backends, device)
+    if name == "gpu":
+        yield from timing_table(device)

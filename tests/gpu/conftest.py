@@ -23,6 +23,12 @@ def library(build_folder):
     return lambda source, names: build(source, tuple(names))
 
 
+@pytest.fixture(autouse=True)
+def kernel_cache(monkeypatch, build_folder):
+    """So that the stand-in leaves no mark in the real CuPy's."""
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(build_folder / "cupy"))
+
+
 @pytest.fixture
 def cupy(monkeypatch, library):
     """The stand-in, opened as the GPU, with its counts at zero."""

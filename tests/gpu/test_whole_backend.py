@@ -1,5 +1,6 @@
 """Whole reconstructions through the real GPU backend, on the strict stand-in."""
 
+import re
 import sys
 from dataclasses import replace
 from importlib.util import find_spec
@@ -11,7 +12,7 @@ import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
 from qpat_gpu.backend.gpu import launcher as gpu_launcher
 from qpat_gpu.cli.main import main
-from qpat_gpu.selfcheck import report
+from qpat_gpu.selfcheck import report, timings
 from qpat_gpu.solvers import conjugate_gradients
 from qpat_gpu.tissue.sqh import hamiltonian
 from tests.gpu import stand_in
@@ -228,11 +229,17 @@ def test_check_names_the_card_and_can_fail(cupy, monkeypatch, capsys):
     monkeypatch.setattr(report, "SHAPES", ((9, 7), (5, 4, 3)))
     monkeypatch.setattr(report, "CELLS", 40)
     monkeypatch.setattr(report, "simulate", lambda _, cells, noise: scan("paper1", cells, noise))
+    monkeypatch.setattr(timings, "TASKS", {"A small gel": lambda: scan("rods", 24).measurement})
     assert main(["check", "--backend", "gpu"]) == 0
     assert "Stand-in, sm_80" in (text := capsys.readouterr().out) and "from the CPU" in text
+    assert re.search(r"^\| A small gel( \| [\d.]+){4} \|$", text, re.MULTILINE)
     monkeypatch.setattr(get_backend("gpu").kernels, "search", lambda *_: None)
     assert main(["check", "--backend", "gpu"]) == 1
     assert "FAIL  search" in capsys.readouterr().out
+
+
+def test_each_timed_task_of_the_check_can_be_simulated():
+    assert all(isinstance(task(), qpat.Measurement | qpat.Signals) for task in timings.TASKS.values())
 
 
 def test_the_match_with_the_cpu_catches_a_planted_mistake(monkeypatch, library):

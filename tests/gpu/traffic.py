@@ -1,8 +1,9 @@
-"""Prints what the GPU backend asks of a card, counted on the stand-in: python -m tests.gpu.traffic"""
+"""Prints what the GPU backend asks of a card, counted on the stand-in: python -m tests.gpu.traffic [SIGNALS...]"""
 
+import sys
 import tempfile
 from contextlib import suppress
-from functools import partial
+from functools import partial, partialmethod
 from math import prod
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
+from qpat_gpu.backend.gpu.kernels import GpuKernels
 from qpat_gpu.imaging.recording import clean
 from qpat_gpu.imaging.stated_scanner import stated_scanner
 from qpat_gpu.imaging.two_grids import fit_on
@@ -20,7 +22,7 @@ from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.unknown_light.solver import UnknownLightSolver
 from tests.gpu import stand_in
 from tests.gpu.host_build import Library
-from tests.gpu.strict_array import counts
+from tests.gpu.strict_array import counts, unwrap
 
 COLUMNS = ("launches", "operations", "launched_bytes", "waits", "uploaded_bytes", "downloaded_bytes")
 
@@ -71,7 +73,22 @@ def main(patch):
     show("one step of the tissue", counted(search.optimiser.step), image.mask.size)
 
 
+def whole_runs(patch, paths):
+    """From signals to maps. The CPU's two acoustic kernels stand in for the card's, which are slow to emulate."""
+
+    def launch(_, name, *arguments):
+        counts.update(launches=1)
+        getattr(get_backend("cpu").kernels, name)(*unwrap(arguments))
+
+    for name in ("project", "backproject"):
+        patch.setattr(GpuKernels, name, partialmethod(launch, name))
+    for path in paths:
+        launches, operations, _, waits, *_ = counted(partial(qpat.reconstruct, qpat.load_signals(path), backend="gpu"))
+        print(f"{Path(path).name}: launches {launches:.0f}; operations {operations:.0f}; waits {waits:.0f}")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CUPY_CACHE_DIR", folder)
         stand_in.install(patch, partial(Library, Path(folder)))
-        main(patch)
+        whole_runs(patch, sys.argv[1:]) if sys.argv[1:] else main(patch)

@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
+import logging
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from qpat_gpu.backend.base import Array, Backend
 from qpat_gpu.backend.gpu.kernels import ONE_BLOCK_NODES, GpuKernels
 from qpat_gpu.errors import BackendError, TooLargeError
+from qpat_gpu.version import __version__
 
 INSTALL = 'In the source folder run pip install ".[cuda12]", or ".[cuda13]" for a CUDA 13 driver'
 _opened: dict[int, GpuBackend] = {}
+_log = logging.getLogger("qpat_gpu")
 
 
 def _cause(error: BaseException) -> str:
     """CuPy opens a failed import with a page of advice, and gives the cause after it."""
     text = str(error).rpartition("Original error:")[2]
     return next((line.strip() for line in text.splitlines() if line.strip("= ")), type(error).__name__)[:160]
+
+
+def _announce_compiling(cupy: Any) -> None:
+    """CuPy compiles each kernel at its first use, and says nothing. A mark in its cache tells that this has begun."""
+    cache = Path(os.environ.get("CUPY_CACHE_DIR") or Path.home() / ".cupy" / "kernel_cache")
+    mark = cache / f"qpat_gpu-{__version__}-cupy-{cupy.__version__}"
+    if mark.exists():
+        return
+    _log.warning("Compiling the GPU's kernels as they are needed, which can take minutes. Later runs reuse them.")
+    with suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+        mark.touch()
 
 
 class GpuBackend(Backend):
@@ -86,6 +103,7 @@ def open_gpu(device: int | None) -> GpuBackend:
     if not 0 <= device < count:
         raise BackendError(f"There is no GPU number {device}; choose --device from 0 to {count - 1}.")
     if device not in _opened:
+        _announce_compiling(cupy)
         try:
             _opened[device] = GpuBackend(cupy, device)
         except TooLargeError:

@@ -7,6 +7,8 @@ backprojection proposes a value, and the misfit of a coarse model-based image de
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from qpat_gpu.backend import Backend
 from qpat_gpu.imaging.calibration.listening import Listening
 from qpat_gpu.imaging.calibration.notes import describe_findings
@@ -19,11 +21,18 @@ from qpat_gpu.imaging.stated_scanner import StatedScanner
 
 
 def find_scanner(
-    recording: Recording, stated: StatedScanner, usual: Box, widest: Box, backend: Backend
+    recording: Recording,
+    stated: StatedScanner,
+    usual: Box,
+    widest: Box,
+    backend: Backend,
+    progress: Callable[[float], None],
 ) -> ScannerFindings:
     """`usual` is where the array hears well, and `widest` where it hears at all."""
     listening = Listening(recording, backend)
     found = ScannerFindings(stated.scanner, field=usual, widest_field=widest, notes=stated.notes)
-    for step in RING_STEPS if listening.all_round else PROBE_STEPS:
+    steps = RING_STEPS if listening.all_round else PROBE_STEPS
+    for done, step in enumerate(steps, 1):
         found = step(found, listening)
+        progress(done / len(steps))
     return describe_findings(found, stated.scanner, recording.signals)

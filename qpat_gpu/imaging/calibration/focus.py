@@ -26,7 +26,7 @@ class Focus:
     def __init__(self, band: Band, all_round: bool) -> None:
         from scipy import ndimage
 
-        self.grid, self._band, self._all_round = band.grid, band, all_round
+        self.grid, self.backend, self._band, self._all_round = band.grid, band.backend, band, all_round
         xp, relative = band.backend.xp, band.relative_frequencies
         power = to_host((abs(band.data[0]) ** 2).mean(axis=0))
         level = ndimage.gaussian_filter1d(power, SPECTRUM_SMOOTHING * len(relative)) ** 0.5
@@ -41,7 +41,7 @@ class Focus:
     def keep_only(self, detectors: Array | None) -> None:
         if detectors is not None:
             self._detectors = detectors
-            self._with_hilbert_transform = self._band.backend.xp.take(self._with_hilbert_transform, detectors, 1)
+            self._with_hilbert_transform = self.backend.xp.take(self._with_hilbert_transform, detectors, 1)
 
     def image(self, scanner: Scanner) -> np.ndarray:
         """The real part is the backprojection, and the magnitude its envelope. The angle is the phase that is left."""

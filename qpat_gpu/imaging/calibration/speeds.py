@@ -91,7 +91,7 @@ def speed_near_guess(focus: Focus, scanner: Scanner, guess: float, judged: np.nd
 
     step = SEARCHED / 10
     speeds = (guess + step * np.arange(-8, 9)).tolist()
-    scores = np.array([log_sharpness(speed) for speed in speeds])
+    scores = np.array(focus.backend.each(log_sharpness, speeds))
     peaks = [k for k in range(1, len(scores) - 1) if scores[k] >= max(scores[k - 1], scores[k + 1])]
     if not peaks:
         return replace(scanner, speed=guess), False

@@ -36,7 +36,7 @@ class ElementWidth(Effect):
         sine = aside / np.hypot(aside, (toward * facing).sum(axis=1).mean())
         # As many points as the paths across the face differ in periods: each costs a projection of its own.
         count = int(np.clip(np.ceil(self.width * sine * rays.highest_frequency / rays.speed), 1, MOST_POINTS))
-        if count > 1 and facing_axis(centres) == 1:
+        if count > 1 and facing_axis(centres) == 1 and self.width > 2 * grid.spacing[0]:
             return rays._replace(facing=facing, along_x=self._shares_of_nodes(grid.spacing[0]))
         places = self.width * ((np.arange(count) + 0.5) / count - 0.5)
         return rays._replace(points=centres[:, None] + places[:, None] * across[:, None], facing=facing)

@@ -7,6 +7,8 @@ The logarithms are means over the images. The loss is Student's, since what look
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from qpat_gpu.backend import Array, to_host
@@ -36,14 +38,16 @@ def _kinds_of_blood(oxy: np.ndarray, deoxy: np.ndarray, dyes: np.ndarray) -> np.
 
 def _vessels_in(scene: Scene) -> list[Spot]:
     scan, images = scene.scan, np.nan_to_num(scene.scan.images)
-    noise = float(scan.white_noise.mean())
-    spots = find_vessels(scan.cells, images.mean(axis=0), noise)
-    if SKIN_ECHO not in scene.model.artefacts:
-        return spots
+    searched = [images.mean(axis=0)]
+    if SKIN_ECHO in scene.model.artefacts:
+        # The skin's echo hides vessels, and cancels in an image without the skin's colour.
+        skin_colour = scene.model.artefacts[SKIN_ECHO].scatter.sum(axis=1)
+        searched.append(without_skin_colour(images, skin_colour, scan.wavelengths))
+    in_each = scene.backend.each(partial(find_vessels, scan.cells, noise=float(scan.white_noise.mean())), searched)
+    if len(in_each) == 1:
+        return in_each[0]
 
-    # The skin's echo hides vessels, and cancels in an image without the skin's colour.
-    skin_colour = scene.model.artefacts[SKIN_ECHO].scatter.sum(axis=1)
-    spots += find_vessels(scan.cells, without_skin_colour(images, skin_colour, scan.wavelengths), noise)
+    spots = [*in_each[0], *in_each[1]]
     clearest: list[Spot] = []
     for spot in sorted(spots, key=lambda spot: -spot.probability):
         if not any((spot.inside & other.inside).any() for other in clearest):
