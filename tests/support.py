@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import os
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
@@ -17,6 +18,7 @@ from qpat_gpu.phantoms.catalogue import draw_subject
 from qpat_gpu.phantoms.lab import draw_lab
 from qpat_gpu.phantoms.sampling import Request
 from qpat_gpu.tissue.known_light import solver as known_light
+from qpat_gpu.tissue.unknown_light import fluence
 
 HAS_CUPY = find_spec("cupy") is not None
 ROOT = Path(__file__).resolve().parents[1]
@@ -228,10 +230,13 @@ RECONSTRUCTIONS = {
 """Small runs that between them take every path of the methods. Each gives a measurement and its settings."""
 
 
+@contextmanager
 def with_the_gpus_multigrid():
-    """One cycle for both sides: a truncated Newton step depends on its details."""
+    """One cycle for both sides: a truncated Newton step depends on its details. The solve in one launch has a cycle of
+    its own, so an unknown light's solves are made nearly exact."""
     tuning = {name: getattr(get_backend("gpu"), name) for name in ("check_interval", "coarsest_nodes")}
-    return patch.multiple(get_backend("cpu"), **tuning)
+    with patch.multiple(get_backend("cpu"), **tuning), patch.object(fluence, "STEP_RTOL", 1e-7):
+        yield
 
 
 def assert_matches_cpu(measurement, settings):

@@ -133,7 +133,7 @@ def test_the_weights_curvature_is_that_block_of_the_steps_hessian():
     equations, size = _NormalEquations(fit.scene, fit.terms, fit.point, fit.transport), fit.scene.parameters.size
     weights = np.random.default_rng(0).standard_normal(size)
     product = equations._times_hessian(np.r_[np.zeros(fit.point.log_absorption.size), weights])[-size:]
-    assert fit.curvature().hessians.sum(axis=0) @ weights == pytest.approx(product, rel=1e-6)
+    assert equations.curvature.hessians.sum(axis=0) @ weights == pytest.approx(product, rel=1e-6)
 
 
 def test_the_skins_colour_tells_how_it_tints_the_light():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.measurement import FULL_WIDTHS
 from qpat_gpu.inputs.signals import ELEMENT_SIZES, Signals
 from qpat_gpu.scanner.arrays import facing_axis, fitted_sphere, length_in_metres
@@ -27,7 +28,9 @@ class StatedScanner(NamedTuple):
 def _element_height(signals: Signals, height: float, focus: float | None) -> ElementHeight:
     detectors = signals.detectors * signals.metres
     distance = fitted_sphere(detectors)[1] if facing_axis(detectors) is None else USUAL_SAMPLE_DISTANCE
-    beam_height = signals.beam_height * signals.metres if signals.beam_height else USUAL_BEAM_HEIGHT
+    beam_height = USUAL_BEAM_HEIGHT
+    if signals.beam_height is not None:
+        beam_height = validation.positive_number("beam_height", signals.beam_height) * signals.metres
     return ElementHeight(height, focus or np.inf, distance, beam_height / FULL_WIDTHS)
 
 

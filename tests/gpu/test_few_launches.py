@@ -59,7 +59,7 @@ def test_a_changed_prior_reaches_the_kernels(cupy):
 
 def test_nvrtc_compiles_the_formulas_of_a_whole_run(cupy):
     stand_in.formulas.clear()
-    qpat.form_image(RECONSTRUCTIONS["signals"]()[0], backend="gpu")
+    qpat.form_image(RECONSTRUCTIONS["auto, from signals"]()[0], backend="gpu")
     qpat.reconstruct(scan("mouse", 30).measurement, backend="gpu", max_iterations=1)
     numbered = [(*formula[:3], f"formula{k}") for k, formula in enumerate(stand_in.formulas)]
     assert len(numbered) > 20

@@ -78,7 +78,6 @@ def find_skin(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     scanner, signals, grid = found.scanner, listening.signals, listening.probe_grid(found.focus_field)
     focus = listening.focus(scanner, grid, SEARCHED)
     found, envelope = replace(found, focus=focus), abs(focus.image(scanner))
-    focus.keep_only(listening.detectors_for(grid))
     if listening.ndim == 3 and not signals.coupling_speed:  # a few planes of a volume show no skin
         return found
     mask = find_outline(envelope[None] ** 2, grid, scanner.detectors).mask

@@ -29,8 +29,6 @@ class UnknownLightCheckpoint(Checkpoint):
     diffusion: Array = None
     slice_loss: Array = None
     surface_conductance: Array = None
-    inverse_hessian: Array = None
-    """The optimiser's preconditioner, on which its next step depends a little."""
 
     absorption: Array = None
     """(wavelengths, pixels), per cm: rough maps, from which a release with other cells or weights can go on."""

@@ -38,15 +38,10 @@ class ModelImage:
         of_weights = self._log_heard.change(step.weights), self._background.change(step.weights)
         return _change(self.absorbed, step.log_absorption, step.log_fluence, *of_weights)
 
-    def add_gradient_by_weights(self, by_values: Array, by_weights: Array) -> Array:
-        """The part of the transpose of `change` that acts on the weights. Returns the gradient by log(absorbed)."""
-        by_log_absorbed = self.absorbed * by_values
-        self._background.add_gradient(by_values, by_weights)
-        self._log_heard.add_gradient(by_log_absorbed, by_weights)
-        return by_log_absorbed
-
     def add_gradient(self, by_values: Array, gradient: Point) -> None:
         """The transpose of `change`, added to `gradient`."""
-        by_log_absorbed = self.add_gradient_by_weights(by_values, gradient.weights)
+        by_log_absorbed = self.absorbed * by_values
         gradient.log_absorption[:] += by_log_absorbed
         gradient.log_fluence[:] += by_log_absorbed
+        self._background.add_gradient(by_values, gradient.weights)
+        self._log_heard.add_gradient(by_log_absorbed, gradient.weights)

@@ -29,7 +29,6 @@ from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
 
 # Tuned for speed on simulated scans.
 INNER_RTOL, INNER_STEPS = 0.05, 12
-STALE_HESSIAN = 6  # inner iterations
 LONGEST_STEP = 0.8  # in any log fluence
 HALVINGS = 6
 
@@ -37,7 +36,7 @@ HALVINGS = 6
 class WeightCurvature(NamedTuple):
     """Each term's Gauss-Newton Hessian and gradient by the weights, while the cells follow them."""
 
-    changes: Point  # that a unit step of each weight makes, with the weights as a leading axis
+    absorption_changes: Array  # (weights, images, cells): of its logarithm, under a unit step of each weight
     hessians: Array  # (terms, weights, weights)
     gradients: Array  # (terms, weights)
 
@@ -84,28 +83,31 @@ class _NormalEquations:
         self.energy_share = energy_share_at(scene, point.log_absorption)
         self.tangent = Tangent(scene, transport, point, self.energy_share)
         self._terms = [term.linearise(point, self.image) for term in terms]
-        self._follows_image, self._follows_bulk = (
-            -self.energy_share / (self.image.absorbed + TINY),
-            1 - self.energy_share,
-        )
 
-    def _following(self, weight_step: Array) -> Array:
-        """(..., images, cells): the step by which the cells follow that of the weights."""
-        following = self.image.change(Point(0.0, 0.0, weight_step))
-        following *= self._follows_image
-        following += self._scene.parameters.log_bulk.change(weight_step)[..., None] * self._follows_bulk
+        following = self._cells_following_weights()
+        self.curvature = self._weight_curvature(following)
+        self._following = following.reshape(len(following), -1)
+
+    def _cells_following_weights(self) -> Array:
+        """(weights, images, cells): their step under a unit step of each weight."""
+        scene, share = self._scene, self.energy_share
+        heard, background, bulk = scene.log_heard, scene.parameters.background, scene.parameters.log_bulk
+        following = scene.xp.zeros((scene.parameters.size, *self._shape))
+        following[heard.span] = heard.modes * -share
+        following[background.span] = background.modes * (-share / (self.image.absorbed + TINY))
+        following[bulk.span] = bulk.modes[..., None] * (1 - share)
         return following
 
-    def curvature(self) -> WeightCurvature:
+    def _weight_curvature(self, following: Array) -> WeightCurvature:
         xp, size = self._scene.xp, self._scene.parameters.size
-        changes = self.tangent.change(self._following(xp.eye(size)), xp.eye(size))
+        changes = self.tangent.change(following, xp.eye(size))
 
         def hessian_and_gradient(term: Linearisation) -> tuple[Array, Array]:
             jacobian = term.apply(changes).reshape(size, -1)
             return jacobian @ jacobian.T, jacobian @ term.residual.reshape(-1)
 
         hessians, gradients = zip(*self._scene.backend.each(hessian_and_gradient, self._terms))
-        return WeightCurvature(changes, xp.stack(hessians), xp.stack(gradients))
+        return WeightCurvature(changes.log_absorption, xp.stack(hessians), xp.stack(gradients))
 
     def _split(self, step: Array) -> tuple[Array, Array]:
         return step[: self._cells].reshape(self._shape), step[self._cells :]
@@ -113,7 +115,7 @@ class _NormalEquations:
     def whole_step(self, step: Array) -> tuple[Array, Array]:
         """The cells' own step with that by which they follow the weights; and the weights' step."""
         cell_step, weight_step = self._split(step)
-        return cell_step + self._following(weight_step), weight_step
+        return cell_step + (weight_step @ self._following).reshape(self._shape), weight_step
 
     def _transposed(self, residuals: list[Array]) -> Array:
         """The sum of Jᵀ residual over the terms."""
@@ -122,19 +124,19 @@ class _NormalEquations:
         for term, residual in zip(self._terms, residuals):
             term.add_gradient(residual, gradient)
         by_cells, by_weights = self.tangent.transposed(gradient)
-        self.image.add_gradient_by_weights(self._follows_image * by_cells, by_weights)
-        parameters.log_bulk.add_gradient(by_cells @ self._follows_bulk, by_weights)
-        return xp.concatenate([by_cells.reshape(-1), by_weights])
+        by_cells = by_cells.reshape(-1)
+        return xp.concatenate([by_cells, by_weights + self._following @ by_cells])
 
     def _times_hessian(self, step: Array) -> Array:
         change = self.tangent.change(*self.whole_step(step))
         return self._transposed([term.apply(change) for term in self._terms])
 
-    def solve(self, inverse_hessian: Array) -> tuple[Array, int, float]:
+    def solve(self) -> tuple[Array, int, float]:
         """The step, the iterations that it took, and the fall that it should bring.
 
-        It is preconditioned by the Hessian's diagonal for the cells, and by this inverse of its block for the weights.
+        It is preconditioned by the Hessian's diagonal for the cells, and by its exact block for the weights.
         """
+        inverse_hessian = self._scene.xp.linalg.inv(self.curvature.hessians.sum(axis=0))
         outside = 1 - self._scene.tissue
         brightness_diagonal = sum(term.brightness_diagonal for term in self._terms) + outside
         colour_diagonal = sum(term.colour_diagonal for term in self._terms) + outside
@@ -150,18 +152,11 @@ class _NormalEquations:
 
 
 class Optimiser:
-    """`inverse_hessian` is that of the weights at an earlier point, or None. It costs as much as some ten inner
-    iterations, and only preconditions them. So it is kept for as long as they stay few."""
-
-    def __init__(
-        self, scene: Scene, terms: list[Term], point: Point, transport: Transport, inverse_hessian: Array = None
-    ) -> None:
+    def __init__(self, scene: Scene, terms: list[Term], point: Point, transport: Transport) -> None:
         self.scene, self.terms, self.point, self.transport = scene, terms, point, transport
-        self.inverse_hessian = inverse_hessian
+        self.curvature: WeightCurvature | None = None
+        """At the start of the last step."""
         self.update_scales()
-
-    def curvature(self) -> WeightCurvature:
-        return _NormalEquations(self.scene, self.terms, self.point, self.transport).curvature()
 
     def update_scales(self) -> None:
         image, contrast_slope = ModelImage(self.scene, self.point), 0.0
@@ -204,11 +199,8 @@ class Optimiser:
 
     def step(self) -> Descent:
         equations = _NormalEquations(self.scene, self.terms, self.point, self.transport)
-        if self.inverse_hessian is None:
-            self.inverse_hessian = self.scene.xp.linalg.inv(equations.curvature().hessians.sum(axis=0))
-        step, inner_iterations, predicted_fall = equations.solve(self.inverse_hessian)
-        if inner_iterations >= STALE_HESSIAN:
-            self.inverse_hessian = None
+        self.curvature = equations.curvature
+        step, inner_iterations, predicted_fall = equations.solve()
         cell_step, weight_step = equations.whole_step(step)
         change = equations.tangent.change(cell_step, weight_step)
 

@@ -14,7 +14,7 @@ from qpat_gpu.backend import to_host
 from qpat_gpu.blood.spectra import HAEMOGLOBINS, built_in_spectrum
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
-from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, WeightCurvature
+from qpat_gpu.tissue.unknown_light.optimiser import Optimiser
 from qpat_gpu.tissue.unknown_light.terms import Term
 
 LEAST_SHARE = 0.01  # keeps evidence that says nothing from seeming to disagree
@@ -29,9 +29,10 @@ class Posterior(NamedTuple):
     variances: np.ndarray  # (2, cells), of log absorption: in brightness, and along the colour of saturation
 
 
-def gain_without(optimiser: Optimiser, curvature: WeightCurvature, term: Term) -> float:
+def gain_without(optimiser: Optimiser, term: Term) -> float:
     """By how much the other terms would fall if this one were dropped: gᵀ H_others⁻¹ g / 2, with g its gradient."""
-    hessians, gradients = to_host(curvature.hessians), to_host(curvature.gradients)
+    assert optimiser.curvature is not None
+    hessians, gradients = to_host(optimiser.curvature.hessians), to_host(optimiser.curvature.gradients)
     own = optimiser.terms.index(term)
     return float(gradients[own] @ np.linalg.solve(hessians.sum(axis=0) - hessians[own], gradients[own]) / 2)
 
@@ -44,10 +45,11 @@ def _saturation_colour(wavelengths: np.ndarray) -> np.ndarray:
     return colour / (np.linalg.norm(colour) + TINY)
 
 
-def laplace_posterior(optimiser: Optimiser, curvature: WeightCurvature) -> Posterior:
+def laplace_posterior(optimiser: Optimiser) -> Posterior:
+    assert optimiser.curvature is not None
     scene, xp = optimiser.scene, optimiser.scene.xp
-    hessians, gradients = to_host(curvature.hessians), to_host(curvature.gradients)
-    absorption_changes = curvature.changes.log_absorption
+    hessians, gradients = to_host(optimiser.curvature.hessians), to_host(optimiser.curvature.gradients)
+    absorption_changes = optimiser.curvature.absorption_changes
     brightness_changes = absorption_changes.mean(axis=1)
     colour_changes = xp.asarray(_saturation_colour(scene.scan.wavelengths)) @ absorption_changes
 

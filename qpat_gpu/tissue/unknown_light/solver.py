@@ -19,7 +19,7 @@ from qpat_gpu.tissue.unknown_light.fluence import Point, Transport, solve_point,
 from qpat_gpu.tissue.unknown_light.later_frames import SettledLight
 from qpat_gpu.tissue.unknown_light.maps.corrections import corrected_maps
 from qpat_gpu.tissue.unknown_light.model import ScanModel
-from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, WeightCurvature, size_of_change
+from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, size_of_change
 from qpat_gpu.tissue.unknown_light.posterior import gain_without, laplace_posterior
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.start import first_point
@@ -54,8 +54,6 @@ class UnknownLightSolver(Solver):
         self._scene = scene = Scene(self._model.of_images(self._fitted_images), problem)
         self.state = checkpoint or UnknownLightCheckpoint(history=history or {})
         self._fitted: FittedLight | None = None
-        self._curvature: WeightCurvature | None = None  # at the present point
-        self._has_stepped = False
 
         terms = terms_for(scene)
         self._spectra = next((term for term in terms if isinstance(term, BloodSpectra)), None)
@@ -64,7 +62,7 @@ class UnknownLightSolver(Solver):
         if checkpoint is not None and self._has_same_unknowns(checkpoint):
             point = Point(checkpoint.log_absorption, checkpoint.log_fluence, checkpoint.weights)
             transport = Transport(checkpoint.diffusion, checkpoint.slice_loss, checkpoint.surface_conductance)
-            self.optimiser = Optimiser(scene, terms, point, transport, checkpoint.inverse_hessian)
+            self.optimiser = Optimiser(scene, terms, point, transport)
             return
         point, transport = first_point(scene, self._users_start())
         if checkpoint is not None:
@@ -105,21 +103,14 @@ class UnknownLightSolver(Solver):
     def _record(self, objective: float, inner_iterations: int, steps: int) -> None:
         history = with_step(self.state.history, objective=objective, stage=STAGE, inner_iterations=inner_iterations)
         unknowns = self.optimiser.point._asdict() | self.optimiser.transport._asdict()
-        unknowns["inverse_hessian"] = self.optimiser.inverse_hessian
         self.state = replace(self.state, history=history, steps=steps, model_version=MODEL_VERSION, **unknowns)
-
-    def _present_curvature(self) -> WeightCurvature:
-        self._curvature = self._curvature or self.optimiser.curvature()
-        return self._curvature
 
     def _doubts_blood(self) -> bool:
         """Once, in a sample that may be no tissue: the more that blood's spectra cost the other terms, the less they
         are believed."""
         if self._spectra is None or self._scene.beliefs.specimen.living or self.state.blood_spectra < 1:
             return False
-        doubt = soft_step(
-            gain_without(self.optimiser, self._present_curvature(), self._spectra), priors.most_spectral_cost
-        )
+        doubt = soft_step(gain_without(self.optimiser, self._spectra), priors.most_spectral_cost)
         if doubt < LEAST_DOUBT:
             return False
         self._spectra.credibility = 1 - doubt
@@ -135,7 +126,6 @@ class UnknownLightSolver(Solver):
 
     def advance(self) -> None:
         optimiser, before = self.optimiser, self.optimiser.point
-        self._curvature, self._has_stepped = None, True
         if self.state.steps < USUAL_STEPS:
             optimiser.update_transport()
         elif self.state.steps == USUAL_STEPS:
@@ -155,12 +145,11 @@ class UnknownLightSolver(Solver):
         if self._fitted is not None:
             return self._fitted
         optimiser, evidence = self.optimiser, None
-        if self.stop is not None and self._has_stepped:
+        if self.stop is not None and optimiser.curvature is not None:
             vessels = sum(term.count for term in optimiser.terms if isinstance(term, WholeBloodVessels))
             powers = (term for term in optimiser.terms if isinstance(term, CalibratedPower))
             light_excess = next((term.excess(optimiser.point) for term in powers), None)
-            posterior, self._curvature = laplace_posterior(optimiser, self._present_curvature()), None
-            evidence = Evidence(posterior, vessels, self.state.blood_spectra > 1 / 2, light_excess)
+            evidence = Evidence(laplace_posterior(optimiser), vessels, self.state.blood_spectra > 1 / 2, light_excess)
         light = FittedLight(self._problem, self._model, self._scene, optimiser.point, optimiser.transport, evidence)
         self._fitted = light if self.stop is not None else None
         return light
