@@ -172,6 +172,15 @@ def test_wavelengths_or_energies_that_fit_better_another_way_are_named(order, en
     assert warned(result, words) if words else not warned(result, "more like blood")
 
 
+@pytest.mark.parametrize(("odd", "share"), [(0, 0.5), (1, 0.7), (3, 1.4)])
+def test_one_pulse_that_differs_from_its_log_is_named(odd, share):
+    given = scan("tubes", 50).measurement
+    pressure = given.pressure.copy()
+    pressure[odd] *= share
+    result = qpat.reconstruct(replace(given, pressure=pressure, pulse_energy=1.0))
+    assert warned(result, f"the pulse at {given.wavelengths[odd]:g} nm had")
+
+
 def test_water_beyond_900_nm_is_matchers():
     assert absorption_of("water", np.array([930, 940, 970])) == pytest.approx([0.132, 0.203, 0.506], rel=0.01)
 

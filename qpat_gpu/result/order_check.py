@@ -22,6 +22,7 @@ BELOW_SKIN, BRIGHT_QUANTILE, PLACES = 0.15, 0.95, 32  # the first in cm
 USUAL_ECHO = 0.1
 # On 32 simulated scans the right order always fitted best, and in most by more than this factor in χ².
 CLEARLY_BETTER, GOOD_FIT = 2.0, 1.5
+PULSE_SHARES = np.r_[0.2:0.86:0.05, 1.2:1.55:0.1]  # of its logged energy, that one pulse is tried at
 
 
 @lru_cache(maxsize=1)
@@ -46,6 +47,13 @@ def _bright_spectra(measurement: Measurement) -> np.ndarray:
     return bright[:: 1 + len(bright) // PLACES]
 
 
+def _likeliest_odd_pulse(model: ColourModel, spectra: np.ndarray) -> np.ndarray:
+    """(wavelengths,): 1, but for the one share with which the median colour is most like blood's."""
+    colour = np.median(spectra / spectra.mean(axis=1, keepdims=True), axis=0)
+    shares = np.array([np.where(is_odd, share, 1) for is_odd in np.eye(len(colour)) for share in PULSE_SHARES])
+    return shares[model.fit(colour / shares, echo=USUAL_ECHO).misfit.argmin()]
+
+
 def order_warnings(measurement: Measurement) -> Iterator[str]:
     wavelengths, energies = measurement.wavelengths, measurement.pulse_energy
     if wavelengths is None or energies is None or len(set(wavelengths.tolist())) < FEWEST_WAVELENGTHS:
@@ -68,3 +76,13 @@ def order_warnings(measurement: Measurement) -> Iterator[str]:
     least, how = min((misfit(other), how) for how, other in others.items())
     if least < min(as_given / CLEARLY_BETTER, GOOD_FIT):
         yield f"The tissue looks much more like blood {how}: if so, the saturation is wrong."
+        return
+
+    shares = _likeliest_odd_pulse(model, spectra / energies * before_water)
+    if misfit(spectra / energies / shares) < min(as_given / CLEARLY_BETTER**2, GOOD_FIT):
+        odd = int(abs(shares - 1).argmax())
+        yield (
+            f"The tissue looks much more like blood if the pulse at {wavelengths[odd]:g} nm had {shares[odd]:.0%} of "
+            "its stated energy: if so, the saturation is wrong. Check --pulse-energy, or name any dye with "
+            "--chromophores."
+        )
