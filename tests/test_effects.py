@@ -9,6 +9,7 @@ from scipy import signal, special
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
 from qpat_gpu.scanner import effects
+from qpat_gpu.scanner.arrays import enough_for, positions_of_shape
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.operator import AcousticOperator, Window
 from qpat_gpu.scanner.product import Scanner
@@ -163,3 +164,11 @@ def test_the_public_operator_passes_a_dot_test(ndim):
 def test_the_public_operator_names_what_it_lacks():
     with pytest.raises(qpat.InputError, match="state origin"):
         qpat.acoustic_operator(replace(stated(2), origin=None))
+
+
+def test_a_rough_image_takes_few_of_an_arcs_detectors_and_no_dead_one():
+    arc, line = (positions_of_shape(words, 256, 0.01) for words in ("arc,radius=4,angle=125", "line,pitch=0.03"))
+    is_live = np.arange(256) % 4 > 0
+    chosen = enough_for(arc, is_live, (129, 96))
+    assert len(chosen) == 64 and is_live[chosen].all()
+    assert enough_for(arc, is_live, (400, 300)) is None and enough_for(line, is_live, (129, 96)) is None

@@ -67,7 +67,8 @@ class _Level:
         sets_slow_fading = is_coarse and not surrounds(scanner.detectors)
         by_subsets = has_subsets and not sets_slow_fading and not any(sparsity)
         self._subsets = SubsetFit(self.fit, scanner.speed) if by_subsets else None
-        if sets_slow_fading and not any(sparsity) and (enough := enough_for(scanner.detectors, grid.shape)) is not None:
+        enough = enough_for(scanner.detectors, scanner.gains != 0, grid.shape)
+        if sets_slow_fading and not any(sparsity) and enough is not None:
             self.fit.keep_only(self._upload(enough))
 
     def solve(self, steps: Steps, start: Array, last: SolvedGrid | None, progress: Progress | None = None) -> Solution:

@@ -81,14 +81,14 @@ def surrounds(positions: np.ndarray) -> bool:
     return facing_axis(positions) is None and bool(np.linalg.norm(positions.mean(axis=0) - centre) < 0.6 * radius)
 
 
-def enough_for(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
-    """Every n-th detector of a ring or an arc, if that samples the angles well enough for a rough image of this shape.
-    None if it needs them all."""
+def enough_for(positions: np.ndarray, is_live: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Every n-th live detector of a ring or an arc, if that samples the angles well enough for a rough image of this
+    shape. None if it needs them all."""
     if len(shape) == 3 or facing_axis(positions) is not None:
         return None
     per_node = DETECTORS_PER_NODE_ALL_ROUND if surrounds(positions) else DETECTORS_PER_NODE_ON_ARC
-    stride = int(len(positions) / max(per_node * (max(shape) - 1), FEWEST_DETECTORS))
-    return np.arange(0, len(positions), stride) if stride > 1 else None
+    stride = int(is_live.sum() / max(per_node * (max(shape) - 1), FEWEST_DETECTORS))
+    return np.flatnonzero(is_live)[::stride] if stride > 1 else None
 
 
 def facings(positions: np.ndarray) -> np.ndarray:

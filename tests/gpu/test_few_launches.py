@@ -22,7 +22,7 @@ from qpat_gpu.tissue.unknown_light.solver import UnknownLightSolver
 from qpat_gpu.tissue.unknown_light.terms.base import student_weight
 from tests.gpu import stand_in
 from tests.gpu.host_build import Sanitized, SanitizerReport, elementwise_function
-from tests.gpu.strict_array import counts
+from tests.gpu.strict_array import counts, used
 from tests.gpu.test_cuda_source import nvrtc_log, open_with
 from tests.support import RECONSTRUCTIONS, scan
 
@@ -64,6 +64,15 @@ def test_nvrtc_compiles_the_formulas_of_a_whole_run(cupy):
     numbered = [(*formula[:3], f"formula{k}") for k, formula in enumerate(stand_in.formulas)]
     assert len(numbered) > 20
     nvrtc_log("\n".join(f"__device__ {elementwise_function(*formula)}" for formula in numbered), 80)
+
+
+def test_a_straight_arrays_width_is_averaged_on_the_card_too(cupy):
+    nodes = {"grid": (21, 8), "spacing": 0.005, "origin": (-0.05, 0.1)}
+    signals = qpat.Signals(np.eye(8, 200), "line,pitch=0.06", 4e7, element_width=0.05, **nodes)
+    on_cpu, on_gpu = (qpat.acoustic_operator(signals, backend) for backend in ("cpu", "gpu"))
+    image = np.random.default_rng(0).random(21 * 8)
+    assert on_gpu.T @ (on_gpu @ image) == pytest.approx(on_cpu.T @ (on_cpu @ image), rel=1e-9)
+    assert ("cupyx.scipy.sparse.csr_matrix.__matmul__", 2, ()) in used
 
 
 def test_an_element_of_a_vector_is_a_view(cupy):

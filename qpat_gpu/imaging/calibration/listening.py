@@ -56,7 +56,7 @@ class Listening:
         detectors = self.recording.detectors
         if self.has_very_many_detectors:
             return self.backend.xp.asarray(np.sort(scattered_order(len(detectors))[:FEW_DETECTORS]))
-        enough = enough_for(detectors, grid.shape)
+        enough = enough_for(detectors, self.recording.usable, grid.shape)
         return None if enough is None else self.backend.xp.asarray(enough)
 
     @cached_property
