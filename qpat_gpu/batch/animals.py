@@ -5,9 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from qpat_gpu.batch.design import Design, Entry, read_design
 from qpat_gpu.errors import InputError
+from qpat_gpu.io.file_names import by_numbers
 from qpat_gpu.io.formats.regions import animals_in
+from qpat_gpu.io.ordering import counting_order, named_times
 from qpat_gpu.run.job import Job
 
 
@@ -23,6 +27,23 @@ def _told_apart(design: Design) -> Design:
         "other animals in each, give them other names."
     )
     return design._replace(entries=entries, notes=design.notes + [note] * bool(shared))
+
+
+def _in_named_order(design: Design, table: Path) -> Design:
+    """Within each animal. A spreadsheet sorts 10 before 2, as a shell does; and stated times must run as named ones."""
+    entries, warnings = list(design.entries), list(design.warnings)
+    for animal in dict.fromkeys((entry.group, entry.animal) for entry in entries if entry.animal):
+        places = [k for k, entry in enumerate(design.entries) if (entry.group, entry.animal) == animal]
+        own = [design.entries[k] for k in places]
+        if any(entry.time is None for entry in own):
+            for place, k in zip(places, counting_order([str(entry.file) for entry in own])):
+                entries[place] = own[k]
+        elif (named := named_times([entry.file.name for entry in own])) is not None:
+            stated = np.array([entry.time for entry in own])
+            if (np.subtract.outer(named, named) * np.subtract.outer(stated, stated) < 0).any():
+                warnings.append(f"{table} gives the files of {animal[1]} times in another order than their names do.")
+    note = f"Each animal's files are put in the order of the numbers in their names, and not in that of {table}."
+    return Design(entries, design.notes + [note] * (entries != design.entries), tuple(warnings))
 
 
 def _with_own_regions(design: Design, labels: object) -> Design:
@@ -46,9 +67,10 @@ def design_of(job: Job, table: Path | None) -> Design:
     if table is None and not job.files:
         raise InputError("Name the files, or give a table of them with --groups.")
     if table is None:
-        design = Design([Entry(file) for file in {path.resolve(): path for path in job.files}.values()], [])
+        files = by_numbers(list({path.resolve(): path for path in job.files}.values()))
+        design = Design(list(map(Entry, files.paths)), list(files.notes))
     else:
-        design = _told_apart(read_design(table, job.files))
+        design = _told_apart(_in_named_order(read_design(table, job.files), table))
     return _with_own_regions(design, job.keys.get("labels"))
 
 

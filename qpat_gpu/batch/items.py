@@ -16,9 +16,8 @@ from qpat_gpu.batch.survey import survey
 from qpat_gpu.errors import InputError, QpatError
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.inputs.signals import Signals
-from qpat_gpu.inputs.underlay import underlay_on
 from qpat_gpu.inputs.validation import CENTIMETRES
-from qpat_gpu.io.labels import labels_on
+from qpat_gpu.io.labels import LABEL_KEYS, shown_on
 from qpat_gpu.result.assembly import INTERRUPTED
 from qpat_gpu.result.record import Result, load_result
 from qpat_gpu.result.regions import leading_table
@@ -90,12 +89,10 @@ def _finished(item: Item, scan: Measurement | Signals) -> Result | None:
         result = load_result(item.outputs.result)
         if not _is_current(result, item, scan):
             return None
-        regions = labels_on(result, scan.labels, scan.label_names)
-        if isinstance(scan, Measurement):
-            regions["label_overlaps"] = scan.label_overlaps
-        underlay = None if scan.underlay is None else underlay_on(scan.underlay, result.mask.shape, result.top)
-        labelled = replace(result, **regions, underlay=underlay)
-        unchanged = all(np.array_equal(getattr(labelled, key), getattr(result, key)) for key in (*regions, "underlay"))
+        shown = shown_on(result, vars(scan))
+        keys = {key: getattr(shown, key) for key in (*LABEL_KEYS, "underlay")}
+        labelled = replace(result, **keys)
+        unchanged = all(np.array_equal(value, getattr(result, key)) for key, value in keys.items())
         if not (unchanged and all(path.exists() for path in item.outputs.files)):
             item.outputs.write(labelled, item.job.files[0].name)
         return labelled

@@ -8,8 +8,6 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
 from qpat_gpu.batch.planning import SUMMARY, TIME_COURSES
@@ -21,11 +19,12 @@ from qpat_gpu.cli.telling import say, say_all, tell
 from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.calibration_text import checked_calibration
+from qpat_gpu.inputs.laying import UNDERLAY_KEYS
 from qpat_gpu.io.atomic import check_writable, refuse_overwriting
 from qpat_gpu.io.formats import tiff
-from qpat_gpu.io.labels import read_labels, read_underlay
+from qpat_gpu.io.labels import LABEL_KEYS, read_labels, read_underlay, shown_on
 from qpat_gpu.io.measurements import input_files
-from qpat_gpu.io.region_spectra import read_region_spectra
+from qpat_gpu.io.region_spectra import read_region_spectra, skin_of_each
 from qpat_gpu.io.stored import stamped
 from qpat_gpu.io.writing import beside, write_arrays
 from qpat_gpu.phantoms.bodies.mice import ORGANS
@@ -163,6 +162,23 @@ def _limits(words: list[str] | None) -> Any:
     return {group[0]: group[1:] for group in groups} if size == 3 else groups
 
 
+def _with_shown(result: qpat.Result, arguments: Namespace) -> qpat.Result:
+    """With the labels and the underlay that the flags name."""
+    keys, replaced = {name: getattr(arguments, name) for name in UNDERLAY_KEYS}, []
+    if arguments.underlay is not None:
+        keys["underlay"] = read_underlay(arguments.underlay)
+        replaced += ["underlay"]
+    if arguments.labels is not None:
+        if result.labels is not None:
+            say("note: --labels takes the place of the result's own regions.")
+        keys |= read_labels(arguments.labels, tiff.is_upright(arguments.result))
+        replaced += LABEL_KEYS
+    shown = shown_on(result, keys)
+    say_all("note", shown.notes)
+    say_all("warning", shown._provenance.warnings)
+    return replace(result, **{name: getattr(shown, name) for name in replaced})
+
+
 def report(arguments: Namespace) -> int:
     result = qpat.load_result(arguments.result)
     out = arguments.out or beside(arguments.result, ".html")
@@ -173,12 +189,8 @@ def report(arguments: Namespace) -> int:
         raise qpat.InputError("--maps, --wavelength and --limits are for a figure. End --out in .pdf, .svg or .png.")
     written = [out, *[out.with_suffix(".csv")] * (arguments.labels is not None)]
     refuse_overwriting(written, input_files([arguments.result], vars(arguments)))
-    if arguments.underlay is not None:
-        result = replace(result, underlay=read_underlay(arguments.underlay, result))
+    result = _with_shown(result, arguments)
     if arguments.labels is not None:
-        if result.labels is not None:
-            say("note: --labels takes the place of the result's own regions.")
-        result = replace(result, **read_labels(arguments.labels, result, tiff.is_upright(arguments.result)))
         table = result.table()
         table.save(written[1])
         print(f"{table.caption()}\n\n{table}\n")
@@ -197,14 +209,14 @@ def spectra(arguments: Namespace) -> int:
         )
     regions, skin = read_region_spectra(arguments.table, arguments.decimal), None
     if arguments.skin:
-        skin = read_region_spectra(arguments.skin, arguments.decimal)
-        if not np.array_equal(skin.wavelengths, regions.wavelengths):
-            raise qpat.InputError(f"{arguments.skin} must have the wavelengths of {arguments.table}, in their order.")
+        of_skin = read_region_spectra(arguments.skin, arguments.decimal)
+        skin, doubts = skin_of_each(regions, of_skin, arguments.skin)
+        say_all("warning", doubts)
     known = {
         name: getattr(arguments, name)
         for name in ("specimen", "water_path", "depth", "diameter", "noise", "prior", "calibration")
     }
-    table = qpat.fit_spectra(regions.spectra, regions.wavelengths, skin=skin and skin.spectra, **known)
+    table = qpat.fit_spectra(regions.spectra, regions.wavelengths, skin=skin, **known)
     for row, name in zip(table, regions.names):
         row["name"] = name
     say_all("note", regions.notes)

@@ -33,7 +33,7 @@ def _describe(value: Any) -> str:
         return f"drawn: {', '.join(value.names)}"
     if isinstance(value, Calibration):
         return repr(value)
-    array = np.squeeze(getattr(value, "values", value))
+    array = np.squeeze(np.asarray(getattr(value, "values", value)))
     if array.size <= 16 or array.dtype.kind in "SU":
         return " ".join(f"{item:g}" if array.dtype.kind == "f" else str(item) for item in array.flat)
     finite = array[np.isfinite(array)].astype(float)

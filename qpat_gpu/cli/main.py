@@ -130,7 +130,7 @@ def build_parser() -> ArgumentParser:
     sub = command("report", commands.report, "write the HTML report of a saved result, or a figure for a paper")
     sub.add_argument("result", type=Path, metavar="RESULT")
     sub.add_argument("--out", type=Path, help="ends in .html, .pdf, .svg or .png (default: .html beside the result)")
-    sub.add_argument("--underlay", metavar="FILE", help="an image of the same field, to show under the maps")
+    options.add_underlay(sub.add_argument)
     sub.add_argument("--maps", nargs="+", metavar="NAME", help="of a figure, such as absorption oxygen_saturation")
     sub.add_argument("--wavelength", type=float, metavar="NM", help="of a figure (default: the first)")
     sub.add_argument(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tomllib
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,14 @@ def add_method(parser: ArgumentParser) -> None:
     add_backend(parser)
 
 
+def add_underlay(add: Callable[..., Any]) -> None:
+    add("--underlay", metavar="FILE", help="an ultrasound or other image, to show under the maps")
+    add(
+        "--underlay-spacing", nargs="+", type=number_or_text, metavar="H", help="its pixels' size (default: its file's)"
+    )
+    add("--underlay-origin", nargs="+", type=number_or_text, metavar="X", help="where it starts, as --origin counts")
+
+
 def add_reading(parser: ArgumentParser, files: str = "+") -> None:
     parser.add_argument("files", nargs=files, type=Path, metavar="FILE")
     parser.add_argument("--settings", type=Path, metavar="TOML", help="a file of these options; flags override it")
@@ -107,7 +116,7 @@ def add_reading(parser: ArgumentParser, files: str = "+") -> None:
     add("--specimen", choices=SPECIMENS, help="what is imaged; its published ranges then serve as priors")
     add("--mask", metavar="FILE|auto", help="where the tissue is")
     add("--labels", metavar="FILE", help="regions, for a table of their values")
-    add("--underlay", metavar="FILE", help="an ultrasound or other image of the same field, to show under the maps")
+    add_underlay(add)
     add("--label-names", nargs="+", metavar="NAME", help="of regions 1, 2 and so on")
     add("--grueneisen", type=number_or_text, metavar="VALUE|FILE")
     add("--transverse-decay", type=number_or_text, metavar="B", help="of the light out of a 2D slice")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.pixel_geometry import resampled, scaling
 
 SAME_MARK = 0.05
 
@@ -39,6 +40,7 @@ class Drawing:
     in_metres: bool = False
     centred: bool = True  # an image that states no origin has its middle at zero, and not its first node
     upright: bool = False  # its points are the rows and columns of a page of our TIFF, and not the array's axes
+    on_underlay: bool = False  # they count the underlay's pixels
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -54,6 +56,16 @@ class Drawing:
         own = tuple(outline if belongs(outline) else outline._replace(polygons=[]) for outline in self.outlines)
         return replace(self, outlines=own) if any(map(belongs, self.outlines)) or not own else None
 
+    def _slice_of(self, outline: Outline, slices: int) -> int:
+        """Our TIFF has all the slices of one map, and then those of the next."""
+        assert outline.page is not None
+        if outline.page >= slices and not self.upright:
+            raise InputError(
+                f"The ROI {outline.name!r} lies on page {outline.page + 1}, but the image has {slices} slices. If you "
+                "drew it on a TIFF from qpat, give FILE:upright."
+            )
+        return outline.page % slices
+
     def masks(self, axes: list[np.ndarray]) -> np.ndarray:
         """(regions, *grid), on the nodes at these coordinates in metres."""
         if self.in_metres and len(axes) == 3:
@@ -64,7 +76,7 @@ class Drawing:
         masks = np.zeros([len(self.names), *map(len, axes)], bool)
         for outline in self.outlines:
             mask = masks[self.names.index(outline.name)]
-            pages = mask if outline.page is None or mask.ndim == 2 else mask[outline.page : outline.page + 1]
+            pages = mask if outline.page is None or mask.ndim == 2 else mask[self._slice_of(outline, len(mask))]
             pages[..., _inside(outline.polygons, x, y)] = True
         return masks
 
@@ -97,12 +109,9 @@ class Raster(Drawing):
             raise InputError(
                 f"These regions have {len(self.origin)} axes, but the image has {len(axes)}. Draw them again."
             )
-        places = [
-            np.floor((axis - start) / step + 0.5 + 1e-6).astype(int)
-            for axis, start, step in zip(axes, self.origin, self.spacing)
-        ]
-        nearest = np.ix_(*(at.clip(-1, n) + 1 for at, n in zip(places, self.stack.shape[1:])))
-        return np.array([np.pad(mask, 1)[nearest] for mask in self.stack], bool).reshape(-1, *map(len, axes))
+        image = scaling([axis[1] - axis[0] for axis in axes], [axis[0] for axis in axes])
+        to_own, shape = np.linalg.solve(scaling(self.spacing, self.origin), image), tuple(map(len, axes))
+        return np.array([resampled(mask, to_own, shape) for mask in self.stack], bool).reshape(-1, *shape)
 
 
 @dataclass(frozen=True, eq=False)

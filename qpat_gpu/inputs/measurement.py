@@ -14,9 +14,10 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.calibration_text import checked_calibration, stored_keys
 from qpat_gpu.inputs.drawing import Drawing
+from qpat_gpu.inputs.laying import LAID_KEYS, lay_onto
 from qpat_gpu.inputs.losses import checked_losses
 from qpat_gpu.inputs.overlaps import flattened, is_stack_of_masks
-from qpat_gpu.inputs.underlay import underlay_on
+from qpat_gpu.inputs.pixel_geometry import ROWS, PixelGeometry
 from qpat_gpu.light.geometry import Geometry
 from qpat_gpu.light.model import BOUNDARIES, Optics
 from qpat_gpu.light.outline import find_tissue
@@ -113,7 +114,8 @@ class Measurement:
     scattering_slope: b in scattering ~ wavelength^-b, for one `background_scattering`, which is then that at 800 nm.
     labels: the user's regions, as whole numbers on the grid; 0 is none. label_names: of regions 1, 2 and so on.
         Regions that overlap are a stack of masks (regions, *grid), which becomes `labels` and `label_overlaps`.
-    underlay: an anatomical image of the same field, to show under the maps.
+    underlay: an anatomical image, to show under the maps. underlay_spacing, underlay_origin: as `spacing` and `origin`,
+        if it has another field. A mask or labels of its shape were drawn on it. All are resampled onto the grid.
     origin: where the first node lies. affine: a NIfTI file's, from indices to mm.
     top: the face that a picture has at its top: "y+" by default, "y-", or "x-" if rows run down.
     speed_of_sound, image_method: in m/s, and "model" or "backprojection"; of an image that was formed from signals.
@@ -164,6 +166,8 @@ class Measurement:
     time: Any = None
     calibration: Any = None
     fluence: Any = None
+    underlay_spacing: Any = None
+    underlay_origin: Any = None
     _provenance: Provenance = Provenance()
 
     def __post_init__(self) -> None:
@@ -180,6 +184,7 @@ class Measurement:
         self._set(**{name: getattr(optics, name) for name in KEYS if hasattr(optics, name)})
         self._check_calibration()
         self._check_descriptions()
+        self._lay_maps()
         self._paint_drawings()
         if validation.text_of(self.mask) is not None:
             validation.choice("mask", self.mask, ["auto"])
@@ -290,13 +295,26 @@ class Measurement:
             "image_losses": checked_losses,
             "water_path": lambda name, value: checked_water_path(value, self.length_unit),
             "water_absorption": partial(validation.one_or_each, count=len(self.images), of="wavelength"),
-            "underlay": lambda _, value: underlay_on(value, self.grid, self.top),
             "label_overlaps": lambda _, value: np.ravel(value).astype(np.int64),
             "label_names": lambda _, value: tuple(map(validation.one_line, np.ravel(value))),
         }
         self._set(**{k: check(k, getattr(self, k)) for k, check in checks.items() if getattr(self, k) is not None})
         if self.beam_height is not None and ndim == 3:
             raise InputError("beam_height describes a 2D slice; leave it out for a volume.")
+
+    def _lay_maps(self) -> None:
+        millimetres = 10 * validation.CENTIMETRES[self.length_unit]
+        pixels = PixelGeometry(
+            self.grid,
+            millimetres * np.array(self.spacing),
+            None if self.origin is None else millimetres * np.array(self.origin),
+            self.affine,
+            first_axis=ROWS if self.top == "x-" else None,
+        )
+        keys = {name: getattr(self, name) for name in (*LAID_KEYS, "label_names", "top")}
+        laid, told = lay_onto(pixels, keys, self.length_unit), self._provenance
+        told = replace(told, notes=(*told.notes, *laid.notes), warnings=(*told.warnings, *laid.warnings))
+        self._set(**laid.keys, _provenance=told)
 
     def _paint_drawings(self) -> None:
         metres = validation.CENTIMETRES[self.length_unit] / 100

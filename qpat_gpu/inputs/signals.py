@@ -110,6 +110,8 @@ class Signals:
     underlay: Any = None
     time: Any = None
     calibration: Any = None
+    underlay_spacing: Any = None
+    underlay_origin: Any = None
     _warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

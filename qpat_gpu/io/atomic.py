@@ -21,8 +21,11 @@ def _identity(path: Path) -> tuple[int, int]:
 
 
 def files_within(folder: Path) -> list[Path]:
-    """A scan can be a folder, and its own files are inputs too."""
-    return sorted(file for file in folder.iterdir() if file.suffix not in _WRITTEN)
+    """A scan can be a folder, and its own files are inputs too. A DICOM study may keep them in subfolders."""
+    own = sorted(file for file in folder.iterdir() if file.suffix not in _WRITTEN)
+    if any(file.is_file() and file.name != "DICOMDIR" for file in own):
+        return own
+    return [file for one in own for file in (files_within(one) if one.is_dir() and not one.is_symlink() else [one])]
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs.validation import CENTIMETRES
-from qpat_gpu.io.formats.text import LONGEST, SHORTEST, TextTable
+from qpat_gpu.io.formats.text import LONGEST, SHORTEST, SPREAD, TextTable
 
 MU = r"(?<![a-z])(mu|u)[_ ]?"
 TITLES = {
@@ -20,7 +20,6 @@ TITLES = {
     "anisotropy": r"anisotropy|^\W*g\W*$",
 }
 REDUCED = rf"reduced|['′’]|prime|{MU}s[_ ]?[pr](?![a-z])"
-SPREAD = r"(?<![a-z])(sd|std|stdev|err|error|uncertainty|sigma)(?![a-z])|±"
 BEYOND_TABLE = 2.0  # nm
 
 

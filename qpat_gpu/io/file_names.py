@@ -1,38 +1,40 @@
-"""Wavelengths that stand in the names of files, as in recon_700.mat and recon_850.mat."""
+"""Files in the order that their names give: recon_700.mat and recon_850.mat, or frame_2.npz and frame_10.npz."""
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-USUAL = range(500, 1301)  # nm
-LEAST_STEP = 5  # numbers that lie closer only count the files
+from qpat_gpu.io.ordering import counting_order, named_wavelengths, paired_wavelengths
 
 
-def _named_wavelengths(paths: list[Path]) -> list[int] | None:
-    """The one number that differs between the names, and could be nm in each."""
-    numbers = [list(map(int, re.findall(r"\d+", path.name))) for path in paths]
-    if len(set(map(len, numbers))) != 1:
-        return None
-    fitting = [
-        list(own)
-        for own in zip(*numbers)
-        if len(set(own)) > 1 and all(one in USUAL for one in own) and np.diff(np.unique(own)).min() >= LEAST_STEP
-    ]
-    return fitting[0] if len(fitting) == 1 else None
+class NamedFiles(NamedTuple):
+    paths: list[Path]
+    wavelengths: Any = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def by_named_wavelengths(paths: list[Path], listed: Any) -> tuple[list[Path], Any, list[str], list[str]]:
-    """The files in the order of the `listed` wavelengths, or else of their own; the wavelengths; notes; warnings."""
-    named = _named_wavelengths(paths)
+def by_numbers(paths: list[Path]) -> NamedFiles:
+    ordered = [paths[k] for k in counting_order(list(map(str, paths)))]
+    note = f"The files are put in the order of the numbers in their names: {', '.join(p.name for p in ordered[:3])}, …"
+    return NamedFiles(ordered, notes=(note,) * (ordered != paths))
+
+
+def by_named_wavelengths(paths: list[Path], listed: Any) -> NamedFiles | None:
+    """The files in the order of the `listed` wavelengths, or else of their own. None if the names have none."""
+    names = [path.name for path in paths]
+    named = named_wavelengths(names)
     if named is None or len({named.count(one) for one in named}) > 1:
-        return paths, listed, [], []
-    wanted, said = sorted(set(named)) if listed is None else np.ravel(listed).tolist(), ", ".join(map(str, named))
-    if sorted(wanted) != sorted(set(named)):
-        return paths, listed, [], [f"The files' names say {said} nm, but --wavelengths says otherwise, and is used."]
-    ordered = [path for nm in wanted for path, own in zip(paths, named) if own == nm]
+        return None
+    said, own = ", ".join(map(str, named)), named
+    wanted = sorted(set(named)) if listed is None else np.ravel(listed).tolist()
+    if len(set(wanted)) < len(wanted):
+        return None
+    if listed is not None and (own := paired_wavelengths(named, listed, names, "files'")) is None:  # type: ignore[assignment]
+        return NamedFiles(paths, listed, warnings=(f"The files' names say {said}, which is not taken to be nm.",))
+    ordered = [path for nm in wanted for path in by_numbers([p for p, one in zip(paths, own) if one == nm]).paths]
     is_news = listed is None or ordered != paths
-    return ordered, wanted, [f"The files' names say {said} nm, and each file is read at that."] * is_news, []
+    return NamedFiles(ordered, wanted, (f"The files' names say {said} nm, and each file is read at that.",) * is_news)

@@ -127,7 +127,8 @@ def choose_image(source: Source, name: str | None, key: str = "pressure") -> Var
     drawings = [
         one for one in source.variables.values() if one.drawing and not one.is_part and key in ("mask", "labels")
     ]
-    chosen = source.variables[source.default] if source.default else find_key(source, key)
+    has_default = source.default and not (key == "detectors" and key in source.variables)
+    chosen = source.variables[str(source.default)] if has_default else find_key(source, key)
     if chosen is not None or drawings:
         return chosen or drawings[0]
     images = loose_images(source)

@@ -1,7 +1,8 @@
-"""Masks, labels and other maps from files of their own, laid onto the image that they belong to."""
+"""Masks, labels, underlays and other maps from files of their own."""
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -9,17 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from qpat_gpu.errors import InputError
 from qpat_gpu.inputs.drawing import Painting
-from qpat_gpu.inputs.underlay import Picture
+from qpat_gpu.inputs.laying import ON_UNDERLAY, REGION_KEYS, Located
+from qpat_gpu.inputs.matching import STORED, TRANSPOSED
+from qpat_gpu.inputs.pixel_geometry import COLUMNS, IN_DOUBT, ROWS
 from qpat_gpu.io import keys
+from qpat_gpu.io.formats import pictures
 from qpat_gpu.io.formats.regions import UPRIGHT
+from qpat_gpu.io.placing import geometry_of_map, spatial_axes
 from qpat_gpu.io.recognition import open_source
-from qpat_gpu.io.source import Variable
+from qpat_gpu.io.source import Source, Variable
 from qpat_gpu.io.stored import kind_of
 
 MAPS = ("illumination", "mask", "grueneisen", "labels", "fluence")
-PICTURES = (".tif", ".tiff", ".png", ".bmp")  # that a mask may be painted as
+WORDS = (UPRIGHT, ON_UNDERLAY, STORED, TRANSPOSED)  # that may follow a file's name, in the place of a variable's
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class StoredMap:
     path: Path
     variable: Variable  # only its description: the file is closed
     values: Any  # an array or a drawing
+    located: Located | None = None  # the same array, if its file says more of its pixels than their order
 
 
 def file_reference(value: Any) -> tuple[Path, str | None] | None:
@@ -47,10 +52,71 @@ def file_reference(value: Any) -> tuple[Path, str | None] | None:
 def as_painted(stored: StoredMap) -> StoredMap:
     """A mask or labels that lie the way up that a result's TIFF does."""
     pages = np.squeeze(stored.values)
-    painting = Painting(
-        (), pages=pages[..., :3].max(axis=-1) if stored.variable.is_picture and pages.ndim == 3 else pages
-    )
+    if stored.located is not None and stored.located.geometry.first_axis in (COLUMNS, IN_DOUBT):
+        pages = pages.T
+    painting = Painting((), pages=pages)
     return StoredMap(stored.path, Variable.drawn(UPRIGHT, painting), painting)
+
+
+def _located(source: Source, variable: Variable, values: np.ndarray, path: Path, word: str | None) -> Located | None:
+    """Axes that its affine is not for become the layers."""
+    long = [axis for axis, count in enumerate(variable.shape) if count > 1]
+    axes = long if variable.affine is None else [axis for axis in long if axis in spatial_axes(variable)]
+    geometry = geometry_of_map(source, variable, axes)
+    is_bare = geometry.first_axis is None and geometry.steps is None and word is None
+    if is_bare or geometry.ndim not in (2, 3) or values.dtype.kind not in "biuf":
+        return None
+    layers = variable.layers() if variable.layers else np.moveaxis(values, axes, range(-len(axes), 0))
+    return Located(layers.reshape(-1, *geometry.shape), geometry, path.name, word)
+
+
+def stored_map(source: Source, variable: Variable, path: Path, word: str | None = None) -> StoredMap:
+    if variable.drawing:
+        return StoredMap(path, variable, replace(variable.drawing, on_underlay=word == ON_UNDERLAY))
+    values = variable.read()
+    return StoredMap(path, variable, values, _located(source, variable, values, path, word))
+
+
+def _name_and_word(source: Source, text: str | None) -> tuple[str | None, str | None]:
+    """Of VARIABLE, WORD or VARIABLE:WORD."""
+    name, _, word = (text or "").rpartition(":")
+    return (name or None, word) if word in WORDS and text not in source.variables else (text, None)
+
+
+def read_map(key: str, path: Path, text: str | None, decimal: str | None = None) -> StoredMap:
+    """`text` is what follows the file's name."""
+    with open_source(path, decimal) as source:
+        kind_of(source, path)
+        name, word = _name_and_word(source, text)
+        variable = keys.choose_image(source, name, key)
+        names = keys.find_key(source, "label_names", variable.name) if key == "labels" else None
+        if names is not None and names.dtype.kind in "SU":
+            variable = replace(variable, names=tuple("\n".join(names.read().astype(str).flat).split("\n")))
+        stored = stored_map(source, variable, path, word)
+    if word != UPRIGHT or key not in REGION_KEYS:
+        return stored
+    return replace(stored, values=replace(stored.values, upright=True)) if variable.drawing else as_painted(stored)
+
+
+def anatomy_in(source: Source, variable: Variable, name: str, word: str | None = None) -> Located:
+    """In grey; of a film, the first frame."""
+    values = variable.grey() if variable.grey else variable.read()
+    in_time = "fcp" if source.format == "DICOM" else "f"
+    letters = variable.meanings or "." * values.ndim
+    axes = [axis for axis, count in enumerate(values.shape) if count > 1 and letters[axis] not in in_time]
+    picture = values[tuple(slice(None) if axis in axes else 0 for axis in range(values.ndim))]
+    return Located(picture[None], geometry_of_map(source, variable, axes), name, word)
+
+
+def read_underlay_file(path: Path, text: str | None, decimal: str | None = None) -> Located:
+    with ExitStack() as stack:
+        # JPEG alters the values, which does no harm to a picture that is only looked at.
+        is_jpeg = path.suffix.lower() in (".jpg", ".jpeg") and path.is_file()
+        source = pictures.read(path, stack) if is_jpeg else stack.enter_context(open_source(path, decimal))
+        kind_of(source, path)
+        name, word = _name_and_word(source, text)
+        variable = keys.choose_image(source, name or source.ultrasound, "underlay")
+        return anatomy_in(source, variable, path.name, word)
 
 
 def turning_warnings(given: dict[str, Any], top: str | None) -> list[str]:
@@ -59,80 +125,13 @@ def turning_warnings(given: dict[str, Any], top: str | None) -> list[str]:
     return [
         f"The rows of {stored.path.name} are taken as x. If you made it on a result's TIFF, it is turned: give "
         f"--{key} {stored.path.name}:{UPRIGHT}."
-        for key in ("mask", "labels")
+        for key in REGION_KEYS
         if isinstance(stored := given.get(key), StoredMap) and top != "x-" and _may_be_painted(stored)
     ]
 
 
 def _may_be_painted(stored: StoredMap) -> bool:
-    if stored.variable.drawing or stored.path.suffix.lower() not in PICTURES:
+    if (located := stored.located) is None or located.word or located.geometry.affine is not None:
         return False
-    sides = [count for count in np.shape(stored.values) if count > 4]
-    return len(set(sides)) < len(sides)
-
-
-def read_map(key: str, path: Path, name: str | None, decimal: str | None = None) -> StoredMap:
-    with open_source(path, decimal) as source:
-        kind_of(source, path)
-        if name == UPRIGHT and key in ("mask", "labels") and UPRIGHT not in source.variables:
-            picture = keys.choose_image(source, None, key)
-            return as_painted(StoredMap(path, picture, picture.read()))
-        variable = keys.choose_image(source, name, key)
-        names = keys.find_key(source, "label_names", variable.name) if key == "labels" else None
-        if names is not None and names.dtype.kind in "SU":
-            variable = replace(variable, names=tuple("\n".join(names.read().astype(str).flat).split("\n")))
-        return StoredMap(path, variable, variable.drawing or variable.read())
-
-
-def as_underlay(stored: StoredMap) -> Any:
-    """A picture keeps the way up that it has in a viewer. Any other array is indexed as the image is."""
-    if stored.path.suffix.lower() in (".png", ".jpg", ".jpeg", ".bmp"):
-        from PIL import Image
-
-        with Image.open(stored.path) as picture:
-            return Picture(np.array(picture.convert("F")))
-    if stored.path.suffix.lower() not in (".tif", ".tiff", ".dcm"):
-        return stored.values
-    values = np.squeeze(stored.values)
-    return Picture(values[..., :3].mean(axis=-1) if values.shape[-1] in (3, 4) else values)
-
-
-def _by_affines(values: np.ndarray, own: np.ndarray, image: Variable) -> np.ndarray | None:
-    """`values` on the image's voxels, or None if the two headers do not describe one space."""
-    assert image.affine is not None
-    shape, target = (*values.shape, 1)[:3], (*image.shape, 1)[:3]
-    to_own = np.linalg.solve(own, image.affine)[:3]
-    long = np.array(target) > 1
-    turn = np.where(long, to_own[:, :3], 0)
-    if values.size != np.prod(shape) or not np.allclose(turn, turn.round(), atol=0.01):
-        return None
-    same_size = np.array_equal(abs(turn.round()).T[long] @ shape, np.compress(long, target))
-    # A mask of the image's own size covers it, even if its program dropped the origin.
-    offset = (turn < -0.5).any(axis=1) * (np.array(shape) - 1) if same_size else to_own[:, 3]
-    places = np.rint(np.tensordot(turn, np.indices(target), 1).T + offset).T.astype(int)
-    inside = ((places.T >= 0) & (shape > places.T)).all(axis=-1).T
-    if not (same_size or np.count_nonzero(inside) == values.size):
-        return None
-    return values.reshape(shape)[tuple(places * inside)] * inside
-
-
-def laid_onto(key: str, stored: StoredMap, path: Path, image: Variable, rows_run_down: bool) -> tuple[Any, list[str]]:
-    """The map in the order in which the image is stored, and notes."""
-    variable, values = stored.variable, stored.values
-    if variable.name == image.name and stored.path.samefile(path):
-        raise InputError(f"The {key} would be the image {image.name!r} itself. Name another with --{key} FILE:NAME.")
-    if variable.drawing:
-        is_in_doubt = not (variable.drawing.in_metres or variable.drawing.upright or rows_run_down)
-        note = f"The ROIs' rows are taken as x. If you drew them on a TIFF from qpat, give {stored.path.name}:upright."
-        return values, [note] * is_in_doubt
-    if variable.affine is not None and image.affine is not None and image.meanings in (None, "xyz", "xyzf", "xyzc"):
-        turned = _by_affines(values, variable.affine, image)
-        if turned is not None:
-            same = turned.size == values.size and np.array_equal(turned.reshape(-1), values.reshape(-1))
-            return turned, [] if same else [f"The {key} was turned to the image's orientation, by their headers."]
-    if variable.columns_first and not image.columns_first:
-        sides, own = [n for n in image.shape if n > 1], [n for n in values.shape if n > 1]
-        fits = [own[::step] in (sides[: len(own)], sides[-len(own) :]) for step in (1, -1)]
-        if fits[1] and (rows_run_down or not fits[0]):
-            return values.T, [f"The {key}'s axes were reversed: its format counts along the rows first."]
-    return values, []
+    sides = [count for count in located.geometry.shape if count > 4]
+    return located.geometry.first_axis == ROWS and len(set(sides)) < len(sides)

@@ -18,9 +18,10 @@ from qpat_gpu.inputs.signals import SIGNAL_KEYS, Signals
 from qpat_gpu.io.channel_order import read_channel_order
 from qpat_gpu.io.coefficients import CoefficientTable, read_coefficients
 from qpat_gpu.io.energies import choose_energies, read_energy_table
-from qpat_gpu.io.file_names import by_named_wavelengths
+from qpat_gpu.io.file_names import NamedFiles, by_named_wavelengths, by_numbers
+from qpat_gpu.io.formats import kwave
 from qpat_gpu.io.formats.text import column_titles, is_text, named_positions
-from qpat_gpu.io.maps import MAPS, StoredMap, as_underlay, file_reference, read_map
+from qpat_gpu.io.maps import MAPS, StoredMap, file_reference, read_map, read_underlay_file
 from qpat_gpu.io.one_file import read_file
 from qpat_gpu.io.selection import Reading, Selection
 from qpat_gpu.io.signal_files import Positions
@@ -76,22 +77,21 @@ def _groups(readings: list[Reading], listed: Any) -> tuple[list[list[int]], Any]
     return [files], None
 
 
-def _by_names(paths: list[Path], selection: Selection, given: dict[str, Any], want: str | None) -> tuple[Any, ...]:
+def _by_names(paths: list[Path], selection: Selection, given: dict[str, Any], want: str | None) -> NamedFiles:
     """What the files state of their wavelengths comes before their names."""
-    found = by_named_wavelengths(paths, given.get("wavelengths"))
-    if found[2] and "wavelengths" not in given:
+    may_be_named = "w" not in (selection.axes or "") and "illumination" not in given
+    found = by_named_wavelengths(paths, given.get("wavelengths")) if may_be_named else None
+    if found and "wavelengths" not in given:
         keys = {key: value for key, value in given.items() if key != "pulse_energy"}
         if read_file(paths[0], selection, keys, want).values.get("wavelengths") is not None:
-            return paths, None, [], []
-    return found
+            found = None
+    return found or by_numbers(paths)
 
 
 def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], want: str | None) -> Reading:
     """One file per light, per wavelength, or both with the lights counting fastest."""
-    name_notes, name_warnings = list[str](), list[str]()
-    if "w" not in (selection.axes or "") and "illumination" not in given:
-        paths, listed, name_notes, name_warnings = _by_names(paths, selection, given, want)
-        given = given if listed is None else given | {"wavelengths": listed}
+    paths, listed, name_notes, name_warnings = _by_names(paths, selection, given, want)
+    given = given if listed is None else given | {"wavelengths": listed}
     # The user's wavelengths and lights describe all the files together.
     of_all = ("wavelengths", "illumination", "pulse_energy", *["fluence"] * (not isinstance(given.get("fluence"), str)))
     whole: dict[str, Any] = {key: given[key] for key in of_all if key in given}
@@ -124,7 +124,7 @@ def _combined(paths: list[Path], selection: Selection, given: dict[str, Any], wa
     layout = f"The {len(paths)} files are read as {counts[0]} wavelength(s) of {counts[1]} light(s), in the order given"
     notes = dict.fromkeys([*(note for reading in readings for note in reading.notes), *name_notes, f"{layout}."])
     missing = {flag: why for reading in readings for flag, why in reading.missing.items()}
-    warnings = list(dict.fromkeys(warning for reading in readings for warning in reading.warnings)) + name_warnings
+    warnings = list(dict.fromkeys(warning for reading in readings for warning in reading.warnings)) + [*name_warnings]
     first = readings[0]
     return Reading(
         values,
@@ -146,9 +146,11 @@ def _from_file(key: str, path: Path, variable: str | None, decimal: str | None) 
         return read_coefficients(key, path, decimal)
     if key in _TABLE_READERS and path.is_file() and is_text(path):
         return _TABLE_READERS[key](path, decimal)
+    if key == "underlay":
+        return read_underlay_file(path, variable, decimal)
     stored = read_map(key, path, variable, decimal)
-    if key in MAPS or key == "underlay":
-        return stored if key in MAPS else as_underlay(stored)
+    if key in MAPS:
+        return stored
     values, titles = stored.values, stored.variable.titles
     if isinstance(values, np.ndarray) and values.ndim == 2 and values.dtype.kind == "f":
         is_used = ~np.isnan(values).all(axis=0)  # a spreadsheet may leave a column empty
@@ -163,6 +165,7 @@ def _from_file(key: str, path: Path, variable: str | None, decimal: str | None) 
         raise InputError(f"{path} has only one column of numbers. Fill in the others, with no units, or delete them.")
     if key == "detectors" and isinstance(values, np.ndarray):
         positions, unit = named_positions(titles, values)
+        unit = unit or stored.variable.unit
         return Positions(positions, unit) if unit else positions
     return values
 
@@ -173,6 +176,8 @@ def gather(paths: list[Path], selection: Selection, given: dict[str, Any], want:
     if not paths:
         raise InputError("Name at least one file.")
     given = {key: value for key, value in given.items() if value is not None}
+    if len(paths) == 2 and (set_up := kwave.input_among(paths)):
+        paths, given = [path for path in paths if path != set_up], {"detectors": set_up} | given
     if "calibration" in given:
         given["calibration"] = checked_calibration(given["calibration"])
     for key in (given.keys() & FILE_KEYS) - {"calibration"}:

@@ -11,6 +11,7 @@ import numpy as np
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.measurement import KEYS
+from qpat_gpu.inputs.pixel_geometry import PATIENT
 from qpat_gpu.io import keys
 from qpat_gpu.io.axes import (
     AXIS_NAMES,
@@ -20,10 +21,12 @@ from qpat_gpu.io.axes import (
     declared_axes,
     in_standard_order,
     infer_axes,
-    like_image,
     standard_series_axes,
 )
-from qpat_gpu.io.maps import MAPS, StoredMap, laid_onto, turning_warnings
+from qpat_gpu.io.image_maps import grid_of_maps, lay_maps, with_maps
+from qpat_gpu.io.maps import turning_warnings
+from qpat_gpu.io.page_names import in_named_order
+from qpat_gpu.io.placing import affine_for
 from qpat_gpu.io.recognition import open_source
 from qpat_gpu.io.selection import Reading, Selection, read_frame
 from qpat_gpu.io.signal_files import choose_signals, read_signals
@@ -36,33 +39,17 @@ FEW_LIGHTS = 4
 _DESCRIBING = tuple(key for key in KEYS if key not in ("pressure", "spacing", "length_unit"))
 
 
-def _with_maps(source: Source, image: Variable, path: Path, given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-    """`given`, with each map that names a file or a variable in its place."""
-    given = dict(given)
-    for key in (key for key in MAPS if key in given):
-        if isinstance(given[key], str) and given[key] in source.variables:
-            variable = source.variables[given[key]]
-            given[key] = StoredMap(path, variable, variable.drawing or variable.read())
-        if isinstance(stored := given[key], StoredMap):
-            given[key], said = laid_onto(key, stored, path, image, source.rows_run_down)
-            notes += said
-            if key == "labels" and stored.variable.names:
-                given.setdefault("label_names", stored.variable.names)
-    return given
-
-
 def _axes(
     source: Source, image: Variable, selection: Selection, values: dict[str, Any], spacing: Any, ours: bool
 ) -> tuple[str, bool]:
     """The image's axes, and whether that involved a guess."""
     if selection.axes is not None or image.axes is not None:
         return image.axes if selection.axes is None else checked_axes(selection.axes, image.shape), False  # type: ignore[return-value]
-    maps = [getattr(values.get(key), "shape", ()) for key in ("mask", "grueneisen", "labels")]
-    grids = [tuple(n for n in shape if n > 1) for shape in maps if sum(n > 1 for n in shape) > 1]
+    grid, dimensions = grid_of_maps(values, image)
     hints = Hints(
         wavelengths=np.size(values.get("wavelengths", 0)),
-        grid=grids[0] if grids else None,
-        dimensions=np.size(spacing) if np.size(spacing) in (2, 3) else None,
+        grid=grid,
+        dimensions=np.size(spacing) if np.size(spacing) in (2, 3) else dimensions,
         standard=image.name.rpartition("/")[2] == "pressure",
         volumetric=source.format in ("NIfTI", "NRRD") or bool(image.steps and all(image.steps)),
         name=image.name,
@@ -131,22 +118,14 @@ def _spacing(source: Source, image: Variable, letters: str, sizes: dict[str, int
     return stated
 
 
-def _affine(image: Variable, letters: str, sizes: dict[str, int]) -> np.ndarray | None:
-    """The file's, with its columns in the order of the grid's axes."""
-    places = [letters.index(axis) for axis in "xyz" if sizes[axis] > 1]
-    columns = np.argsort(np.argsort(places)).tolist() if image.meanings and "z" not in image.meanings else places
-    if image.affine is None or max(columns) > 2:
-        return None
-    return image.affine[:, [*columns, *(k for k in range(4) if k not in columns)]]
-
-
 def _read_image(source: Source, path: Path, selection: Selection, given: dict[str, Any], ours: bool) -> Reading:
     image, notes = keys.choose_image(source, selection.variable), []  # type: ignore[var-annotated]
     if image.is_picture or image.drawing:
         raise InputError(f"{path} is a colour picture or a drawing, not an image of pressures. Export the values.")
     if image.dtype.kind == "O" or image.problem:
         image.read()
-    values, said = keys.stated_keys(source, image, _DESCRIBING, _with_maps(source, image, path, given, notes))
+    image, given = in_named_order(image, given)
+    values, said = keys.stated_keys(source, image, _DESCRIBING, with_maps(source, image, path, given, notes))
     reading = Reading(values, notes=[*image.notes, *notes, *said])
     stated = Spacing(given["spacing"]) if "spacing" in given else named_spacing(source, image.name)
     named_unit = None if "length_unit" in given else keys.find_length_unit(source, image.name)
@@ -164,17 +143,13 @@ def _read_image(source: Source, path: Path, selection: Selection, given: dict[st
     _set_grid(
         reading, _spacing(source, image, letters, sizes, stated), unit and validation.length_unit(unit), format_unit
     )
-    for key in MAPS:
-        if isinstance(values.get(key), np.ndarray) and values[key].size > 1 and values[key].dtype.kind != "U":
-            drawn_here = (
-                isinstance(given.get(key), StoredMap) and given[key].variable.axes and not given[key].variable.unit
-            )
-            values[key] = like_image(key, values[key], ORDER if drawn_here else letters, sizes)
+    grid_axes = [letters.index(axis) for axis in "xyz" if sizes[axis] > 1]
     if not ours:
-        values.setdefault("affine", _affine(image, letters, sizes))
+        values.setdefault("affine", affine_for(image, grid_axes) if image.space == PATIENT else None)
         rows_first = letters.find("x") < letters.find("y")
         if source.rows_run_down and not (sizes["z"] > 1 and image.meanings):
             values.setdefault("top", "x-" if rows_first else "y-")
+    lay_maps(source, image, letters, reading, given)
     named = [AXIS_NAMES.get(letter, letter) for letter in letters if letter != "."]
     reading.layout = f"{source.format}; {image.name!r} {image.shape} is read as ({', '.join(named)})"
     if guessed and not ours:
@@ -205,7 +180,7 @@ def read_file(path: Path, selection: Selection, given: dict[str, Any], want: str
             raise InputError(f"{path} is a {kind}, not a measurement. Results open with load_result or qpat report.")
         signals, notes = choose_signals(source, selection.variable, given, want)
         if signals is not None:
-            reading = read_signals(source, signals, selection, _with_maps(source, signals, path, given, notes))
+            reading = read_signals(source, signals, selection, with_maps(source, signals, path, given, notes))
         elif foreign := [key for key in given if key not in KEYS]:
             raise InputError(f"--{foreign[0].replace('_', '-')} describes signals, but {path} is read as an image.")
         else:

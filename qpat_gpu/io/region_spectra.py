@@ -1,4 +1,6 @@
-"""A table of regions' spectra, with the wavelengths in its header or in its first column."""
+"""A table of regions' spectra, with the wavelengths in its header or in a column.
+
+In a long table each line has one region at one wavelength."""
 
 from __future__ import annotations
 
@@ -9,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.formats.text import Row, TextTable, wavelength_in
+from qpat_gpu.io.formats.text import SPREAD, Row, TextTable, wavelength_in
+
+WAVELENGTH_TITLE = r"wave|lambda|λ|wl\b|\W*nm\W*$"
+AVERAGES = [rf"(?<![a-z])({words})(?![a-z])" for words in ("mean|average|avg", "median")]  # the first is preferred
+NO_AVERAGE = rf"{SPREAD}|(?<![a-z])(min|max|minimum|maximum|area|count|pixels|var|variance)(?![a-z])"
+STATISTIC = "|".join([*AVERAGES, NO_AVERAGE])
+REGION_TITLE = r"(?<![a-z])(roi|region|name|label|segment|organ|vessel|id)"
+OCCASION_TITLE = r"(?<![a-z])(frame|time|scan|run|slice|animal|mouse|subject|file)"
 
 
 class RegionSpectra(NamedTuple):
@@ -26,21 +35,43 @@ def _complete(rows: list[Row], width: int, path: Path) -> list[Row]:
     return rows
 
 
+def _subject(title: str) -> str:
+    """What a title says besides its statistic."""
+    return re.sub(STATISTIC, " ", title.lower()).strip(" _-.:()[]")
+
+
+def _averages(titles: list[str], subjects: list[object]) -> list[int]:
+    """Of several titles with one subject, as Mean_700 and SD_700 have, only the average's."""
+    kept = []
+    for k, title in enumerate(map(str.lower, titles)):
+        rivals = [other.lower() for other, subject in zip(titles, subjects) if subject == subjects[k]]
+        best = next((words for words in AVERAGES if any(re.search(words, one) for one in rivals)), None)
+        is_beside_better = len(rivals) > 1 and (not re.search(best, title) if best else re.search(NO_AVERAGE, title))
+        if not is_beside_better and (subjects[k] or not re.search(NO_AVERAGE, title)):
+            kept.append(k)
+    return kept
+
+
+def _wavelength_of(title: str) -> float | None:
+    return wavelength_in(title) or wavelength_in(_subject(title))
+
+
 def _a_row_per_region(table: TextTable, header_at: int, path: Path) -> RegionSpectra:
     header = table.rows[header_at][1]
     rows = _complete(table.rows[header_at + 1 :], len(header), path)
-    spectral = [k for k, cell in enumerate(header) if wavelength_in(cell)]
+    wavelengths = list(map(_wavelength_of, header))
+    spectral = [k for k in _averages(header, list(wavelengths)) if wavelengths[k]]
     spectra = table.numbers([(number, [cells[k] for k in spectral]) for number, cells in rows])
     measured = {k for _, cells in rows for k, cell in enumerate(cells) if table.is_number(cell) and not cell.isdigit()}
-    naming = [k for k in range(spectral[0]) if k not in measured]
+    naming = [k for k in range(spectral[0]) if k not in measured and not wavelengths[k]]
     names = [" ".join(filter(None, (cells[k] for k in naming))) for _, cells in rows]
     unused = [
         cell or f"column {k + 1}"
         for k, cell in enumerate(header)
         if k not in spectral + naming and (cell or k in measured)
     ]
-    notes = [f"These columns name no wavelength, and were left out: {', '.join(unused)}."] if unused else []
-    return RegionSpectra(names, np.array([wavelength_in(header[k]) for k in spectral]), spectra, notes)
+    notes = [f"These columns hold no mean at a wavelength, and were left out: {', '.join(unused)}."] if unused else []
+    return RegionSpectra(names, np.array([wavelengths[k] for k in spectral]), spectra, notes)
 
 
 def _a_column_per_region(table: TextTable, first: int, path: Path) -> RegionSpectra:
@@ -52,6 +83,55 @@ def _a_column_per_region(table: TextTable, first: int, path: Path) -> RegionSpec
     return RegionSpectra(names, np.array([wavelength_in(cells[0]) for _, cells in rows]), spectra, [])
 
 
+def _column_of_values(titles: list[str], numeric: list[int], path: Path) -> int:
+    columns = [k for k in numeric if not re.search(NO_AVERAGE, titles[k])]
+    averages = ([k for k in columns if re.search(words, titles[k])] for words in AVERAGES)
+    if len(columns := next(filter(None, averages), columns)) != 1:
+        raise InputError(f"{path} must have one column of values beside the regions and wavelengths. Title it Mean.")
+    return columns[0]
+
+
+def _filled_down(cells: list[str]) -> list[str]:
+    """A spreadsheet may give a name only on its first line."""
+    filled = cells[:1]
+    for cell in cells[1:]:
+        filled.append(cell or filled[-1])
+    return filled
+
+
+def _a_row_per_value(table: TextTable, first: int, path: Path) -> RegionSpectra | None:
+    """None unless the table is a long one. Its wavelengths are in its first column."""
+    titles = [title.lower() for title in table.titles_above(first)]
+    while titles and not titles[-1]:
+        titles.pop()
+    if len(titles) < 3:
+        return None
+    rows = _complete(table.rows[first:], len(titles), path)
+    columns = [[cells[k] for _, cells in rows] for k in range(len(titles))]
+    own_wavelengths = list(map(wavelength_in, columns[0]))
+    repeats = len(set(own_wavelengths)) < len(rows)
+    numeric = [k for k in range(1, len(titles)) if any(map(table.is_number, columns[k]))]
+    counting = [k for k in numeric if repeats and re.search(f"{REGION_TITLE}|{OCCASION_TITLE}|^$", titles[k])]
+    counting = [k for k in counting if not re.search(STATISTIC, titles[k])]
+    naming = [k for k in range(1, len(titles)) if any(columns[k]) and k not in numeric or k in counting and titles[k]]
+    # A column that counts the lines, or the seconds, tells no regions apart.
+    naming = [k for k in naming if len(set(columns[k])) < len(rows)]
+    if not naming or not (repeats or re.search(REGION_TITLE, " ".join(titles[k] for k in naming))):
+        return None
+
+    of_values = _column_of_values(titles, [k for k in numeric if k not in counting], path)
+    values = table.numbers([(number, [cells[of_values]]) for number, cells in rows])[:, 0]
+    telling = [k for k in naming if len(set(columns[k])) > 1] or naming
+    own_names = [" ".join(words).strip() for words in zip(*(_filled_down(columns[k]) for k in telling))]
+    names, wavelengths = list(dict.fromkeys(own_names)), list(dict.fromkeys(own_wavelengths))
+    spectra = np.full((len(names), len(wavelengths)), np.nan)
+    for (number, _), name, nm, value in zip(rows, own_names, own_wavelengths, values):
+        if not np.isnan(spectra[place := (names.index(name), wavelengths.index(nm))]):
+            raise InputError(f"{path}, line {number}, has {name} at {nm:g} nm a second time. Keep one, or their mean.")
+        spectra[place] = value
+    return RegionSpectra(names, np.array(wavelengths), spectra, [])
+
+
 def _runs_one_way(wavelengths: list[float | None]) -> bool:
     steps = np.diff([value for value in wavelengths if value])
     return bool((steps >= 0).all() or (steps <= 0).all())
@@ -60,7 +140,7 @@ def _runs_one_way(wavelengths: list[float | None]) -> bool:
 def _put_wavelengths_first(table: TextTable) -> None:
     """If a later column is titled as theirs."""
     for row, (_, titles) in enumerate(table.rows):
-        titled = [k for k, title in enumerate(titles) if re.match(r"wave|lambda|λ|wl\b|nm$", title, re.IGNORECASE)]
+        titled = [k for k, title in enumerate(titles) if re.match(WAVELENGTH_TITLE, title, re.IGNORECASE)]
         if len(titled) == 1 and not any(map(wavelength_in, titles)):
             for _, cells in table.rows[row:]:
                 if len(cells) > titled[0]:
@@ -73,7 +153,7 @@ def read_region_spectra(path: Path, decimal: str | None = None) -> RegionSpectra
     _put_wavelengths_first(table)
     down = [wavelength_in(cells[0]) for _, cells in table.rows]
     first = next((k for k in range(len(down) - 1) if all(down[k:])), None)
-    across = [list(map(wavelength_in, cells)) for _, cells in table.rows[:-1]]
+    across = [list(map(_wavelength_of, cells)) for _, cells in table.rows[:-1]]
     header_at = next((k for k, found in enumerate(across) if sum(map(bool, found)) > 1), None)
 
     # Brightnesses can look like wavelengths, but they lie below a header, and seldom run one way.
@@ -83,9 +163,36 @@ def read_region_spectra(path: Path, decimal: str | None = None) -> RegionSpectra
             raise InputError(f"In {path}, both the first line and the first column look like nm. Name the regions.")
         first = None if in_header else first
     if first is not None and len(table.rows[first][1]) > 1:
-        found = _a_column_per_region(table, first, path)
+        found = _a_row_per_value(table, first, path) or _a_column_per_region(table, first, path)
     elif header_at is not None:
         found = _a_row_per_region(table, header_at, path)
     else:
         raise InputError(f"{path} needs two wavelengths or more, in nm, in its header or in its first column.")
-    return found._replace(names=[name or f"region {k}" for k, name in enumerate(found.names, 1)])
+    kept = _averages(found.names, [_subject(name) or (name == "") for name in found.names])
+    notes = [f"These are no means, and were left out: {', '.join(np.delete(found.names, kept))}."]
+    names = [found.names[k] or f"region {number}" for number, k in enumerate(kept, 1)]
+    return RegionSpectra(
+        names, found.wavelengths, found.spectra[kept], found.notes + notes * (len(kept) < len(found.names))
+    )
+
+
+def _bare_name(name: str) -> str:
+    return re.sub(r"skin|above|over|[\W_]", "", _subject(name))
+
+
+def skin_of_each(regions: RegionSpectra, skin: RegionSpectra, path: Path) -> tuple[np.ndarray, list[str]]:
+    """The skin's spectra in the order of the regions and their wavelengths, paired by name; and warnings."""
+    if not np.array_equal(skin.wavelengths, regions.wavelengths):
+        own = skin.wavelengths.tolist()
+        if len(set(own)) < len(own) or not set(regions.wavelengths.tolist()) <= set(own):
+            raise InputError(f"{path} must have each of the regions' wavelengths, once.")
+        skin = skin._replace(spectra=skin.spectra[:, [own.index(nm) for nm in regions.wavelengths.tolist()]])
+    wanted, named = (list(map(_bare_name, one.names)) for one in (regions, skin))
+    if len(named) == 1 or wanted == named:
+        return skin.spectra, []
+    if not set(wanted) & set(named):
+        return skin.spectra, [f"{path} names none of the regions, so its spectra are paired with them in their order."]
+    for name, bare in zip(regions.names, wanted):
+        if named.count(bare) != 1:
+            raise InputError(f"{path} has {named.count(bare)} spectra for {name!r}. Give it one, under that name.")
+    return skin.spectra[list(map(named.index, wanted))], []

@@ -11,11 +11,13 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs.drawing import Drawing
+from qpat_gpu.inputs.pixel_geometry import PATIENT
 
 MOST_VALUES = 2**28
 """The largest array that is read: 2 GB in double precision."""
 MOST_FRAMES, MOST_AVERAGED = 1_000_000, 10_000
 MOST_BYTES = 8 * MOST_VALUES
+ULTRASOUND = "ultrasound"  # the name of a file's own underlay
 PICKLED = "holds pickled Python objects, which are never loaded. Save plain arrays of numbers with numpy.savez."
 
 
@@ -40,7 +42,16 @@ class Variable:
     starts: tuple[float, ...] | None = None
     """Where each axis starts, in `unit`."""
     affine: np.ndarray | None = None
-    """From the indices of the spatial axes to NIfTI's space, in mm."""
+    """From the indices of the spatial axes, in their stored order, to mm in `space`."""
+    space: str = PATIENT
+    probe_at: tuple[float, float] | None = None
+    """The row and the column of the middle of an ultrasound probe's face."""
+    layers: Callable[[], np.ndarray] | None = None
+    """Of regions that overlap: several maps of labels, on a first axis of their own."""
+    grey: Callable[[], np.ndarray] | None = None
+    """The brightness of a colour picture."""
+    page_names: tuple[str, ...] = ()
+    """One for each picture in a stack, in their stored order."""
     times: np.ndarray | None = None
     """Of the frames, in seconds."""
     frame_facts: dict[str, np.ndarray] = field(default_factory=dict)
@@ -56,7 +67,6 @@ class Variable:
     names: tuple[str, ...] = ()
     """Of the regions 1, 2 and so on."""
     drawing: Drawing | None = None
-    columns_first: bool = False
     is_picture: bool = False
     """Its values stand for colours, so it can mark regions but holds no pressure."""
     is_stack: bool = False
@@ -112,6 +122,8 @@ class Source:
     """The variable that holds the detectors' signals, likewise."""
     rows_run_down: bool = False
     """Its owner sees an array as a picture whose first row is at the top."""
+    ultrasound: str | None = None
+    """The variable that serves as the underlay, likewise."""
 
 
 def source_of(format: str, variables: list[Variable], default: str | None = None, signals: str | None = None) -> Source:

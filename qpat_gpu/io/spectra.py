@@ -15,6 +15,8 @@ from qpat_gpu.io.formats.text import column_titles, length_in, read_matrix
 
 MICROMOLAR = {"m": 1e6, "mm": 1e3, "um": 1.0, "mol": 1e6, "mmol": 1e3, "umol": 1.0}
 DEEPEST_DIP = 0.05  # of its peak, that a measured spectrum may go below zero
+TRANSMITTANCE = r"transmi|^\W*t\W*$|% ?t(?![a-z])|(?<![a-z])t ?\W?%"
+MOST_TRANSMITTANCE = 1.5  # as a share, with the baseline's error; beyond that it is in percent
 
 
 def _units(title: str, path: Path) -> tuple[float, bool]:
@@ -26,6 +28,8 @@ def _units(title: str, path: Path) -> tuple[float, bool]:
     bare = re.sub(r"(?<![-^\d−])\d[\d.]*\s*[mun]?m(?![a-z])", " ", title.replace("μ", "u"))
     units = re.findall(r"(?<![a-z])([mu]?mol|[cmu]?m)(?:e|ar)?(?![a-z])", bare)
     is_decadic = bool(re.search(r"extinct|eps|ε|absorbance|absorptivity|decadic|(?<![a-z])od(?![a-z])", title))
+    # A spectrophotometer's "Abs" is an absorbance, but a coefficient may be shortened so too.
+    is_decadic |= bool(re.search(r"(?<![a-z])abs(?![a-z])", title)) and not units and "coef" not in title
     length = "cm" if "cm" in units else next((unit for unit in ("mm", "m", "um") if unit in units), "cm")
     concentrations = [unit for unit in units if unit != length]
     if len(units) == 1 and is_decadic and units != ["cm"] and "mol" not in units[0]:
@@ -39,14 +43,29 @@ def _units(title: str, path: Path) -> tuple[float, bool]:
     return (factor / MICROMOLAR[concentrations[-1]], True) if concentrations else (factor, False)
 
 
+def _from_transmittance(values: np.ndarray, title: str, path: Path) -> np.ndarray:
+    """Per cm, for the usual cuvette of 1 cm."""
+    shares = values / (100 if "%" in title or values.max() > MOST_TRANSMITTANCE else 1)
+    if shares.min() <= 0:
+        raise InputError(f"In {path}, {title!r} falls to zero, which hides the peak. Measure a weaker solution.")
+    return -np.log(shares)
+
+
 def _by_titles(table: np.ndarray, titles: tuple[str, ...], path: Path) -> tuple[np.ndarray, bool]:
     """As nm and 1/cm, whatever order and units the titles state; and whether that is per µM."""
     if not titles:
         return table, False
     spectral = [bool(re.search(r"wave|lambda|λ|^wl|(?<![a-z])nm", title)) for title in titles]
     order = [1, 0] if spectral == [False, True] else [0, 1]
-    along, (factor, is_molar) = length_in(titles[order[0]]), _units(titles[order[1]], path)
-    return table[:, order] * [1e7 * validation.CENTIMETRES[along] if along else 1, factor], is_molar
+    (wavelengths, values), title = table[:, order].T, titles[order[1]]
+    if along := length_in(titles[order[0]]):
+        wavelengths = 1e7 * validation.CENTIMETRES[along] * wavelengths
+    if re.search(TRANSMITTANCE, title):
+        return np.c_[wavelengths, _from_transmittance(values, title, path)], False
+    if re.search(r"reflect|% ?r(?![a-z])|emission|fluoresc", title):
+        raise InputError(f"In {path}, {title!r} is no absorption. Give mua (1/cm), an absorbance or %T.")
+    factor, is_molar = _units(title, path)
+    return np.c_[wavelengths, factor * values], is_molar
 
 
 def _spectrum(entry: str) -> Spectrum:

@@ -13,6 +13,7 @@ import numpy as np
 
 from qpat_gpu.backend import to_host
 from qpat_gpu.errors import InputError
+from qpat_gpu.inputs.laying import UNDERLAY_KEYS
 from qpat_gpu.inputs.measurement import KEYS, Measurement
 from qpat_gpu.inputs.settings import SETTING_NAMES, Settings
 from qpat_gpu.inputs.signals import Signals
@@ -24,7 +25,7 @@ from qpat_gpu.tissue.method import CHECKPOINTS
 from qpat_gpu.tissue.solver import Checkpoint
 
 # Keys that change no value in a result.
-_COSMETIC = ("underlay", "label_overlaps", "top", "affine", "time")
+_COSMETIC = (*UNDERLAY_KEYS, "label_overlaps", "top", "affine", "time")
 # Format 1 knew the keys up to this one.
 _FIRST_KEYS = KEYS[: KEYS.index("wavelengths") + 1]
 

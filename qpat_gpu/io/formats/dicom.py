@@ -1,21 +1,21 @@
-"""DICOM images, as one file or a folder of slices, through pydicom. Lengths are in mm."""
+"""A DICOM file, or a study's folder: which of its series is the image, and which the ultrasound."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.source import Source, Variable, source_of
+from qpat_gpu.io.formats.dicom_series import Headers, series_variable, stated
+from qpat_gpu.io.ordering import natural_key
+from qpat_gpu.io.source import ULTRASOUND, Source, Variable
 
 ABSORBERS = "ha?emoglobin|melanin"
 SATURATION, DERIVED = "110819", "oxygen|saturation|ha?emoglobin|melanin|concentration|speed of sound"
+DEEPEST_FOLDER = 3  # an export may have one for the patient, the study and the series
 
 
 def recognises(head: bytes) -> bool:
@@ -23,158 +23,119 @@ def recognises(head: bytes) -> bool:
 
 
 def files_in(folder: Path) -> list[Path]:
+    """Its own; or, if it has none, those of its subfolders."""
+
     def is_dicom(path: Path) -> bool:
         with path.open("rb") as file:
             return recognises(file.read(132))
 
-    return sorted(path for path in folder.iterdir() if path.is_file() and path.name != "DICOMDIR" and is_dicom(path))
+    for depth in range(DEEPEST_FOLDER + 1):
+        paths = (path for path in folder.glob("*/" * depth + "*") if path.is_file() and path.name != "DICOMDIR")
+        if found := sorted(filter(is_dicom, paths), key=lambda path: natural_key(str(path))):
+            return found
+    return []
 
 
-def _stated(header: Any, frame: int, name: str) -> Any:
-    """An attribute of one frame, wherever the file keeps it: in the frame's own groups, the shared ones, or on top."""
-    groups = [
-        *header.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1],
-        *header.get("SharedFunctionalGroupsSequence", []),
-    ]
-    places = [
-        *groups,
-        *header.get("ExcitationWavelengthSequence", [])[:1]
-        * (len(header.get("ExcitationWavelengthSequence", [])) == 1),
-    ]
-    nested = (element.value for place in places for element in place.iterall() if element.keyword == name)
-    return next(nested, header.get(name))
-
-
-def _pixels(path: Path, header: Any, frame: int) -> np.ndarray:
-    from pydicom.pixels import pixel_array
-
-    try:
-        values = pixel_array(path, index=frame)
-    except (RuntimeError, NotImplementedError) as error:
-        raise InputError(f"{path} is compressed in a way that is not read. Unpack it: gdcmconv --raw IN OUT") from error
-    except (ValueError, AttributeError) as error:
-        raise EOFError("its pixels are cut off") from error
-    return _real_world(values, lambda name: _stated(header, frame, name))
-
-
-def _real_world(stored: np.ndarray, stated: Callable[[str], Any]) -> np.ndarray:
-    """A real-world mapping starts from the stored numbers, and so comes in the place of any other."""
-
-    def looked_up(table: Any, first: int) -> np.ndarray:
-        table = np.frombuffer(table, "<u2") if isinstance(table, bytes) else np.array(table, float).reshape(-1)
-        return table[(stored.astype(int) - first).clip(0, len(table) - 1)].astype(float)
-
-    if (table := stated("RealWorldValueLUTData")) is not None:
-        return looked_up(table, int(stated("RealWorldValueFirstValueMapped") or 0))
-    if (slope := stated("RealWorldValueSlope")) is not None:
-        return stored * float(slope) + float(stated("RealWorldValueIntercept") or 0)
-    if modality := stated("ModalityLUTSequence"):
-        return looked_up(modality[0].LUTData, int(modality[0].LUTDescriptor[1]))
-    return stored * float(stated("RescaleSlope") or 1) + float(stated("RescaleIntercept") or 0)
-
-
-def _refuse_derived(path: Path, header: Any) -> None:
+def _derived_quantity(header: Any) -> str | None:
     """The standard has no code for a pressure, so one wavelength's image may be labelled as its main absorber."""
     has_one_wavelength = len(header.get("ExcitationWavelengthSequence", [])) == 1
     for name in ("QuantityDefinitionSequence", "ImageDataTypeCodeSequence"):
-        for item in _stated(header, 0, name) or ():
+        for item in stated(header, 0, name) or ():
             for code in item.get("ConceptCodeSequence", [item]):
                 meaning = str(code.get("CodeMeaning", ""))
                 may_be_pressure = has_one_wavelength and re.fullmatch(ABSORBERS, meaning, re.IGNORECASE)
-                if code.get("CodeValue") == SATURATION or (
-                    re.search(DERIVED, meaning, re.IGNORECASE) and not may_be_pressure
-                ):
-                    what = "oxygen saturation" if code.get("CodeValue") == SATURATION else meaning
-                    raise InputError(
-                        f"{path} is a map of {what}, not an image of pressures. Export each wavelength's own image."
-                    )
+                if code.get("CodeValue") == SATURATION:
+                    return "oxygen saturation"
+                if re.search(DERIVED, meaning, re.IGNORECASE) and not may_be_pressure:
+                    return meaning
+    return None
+
+
+def _why_unused(header: Any) -> str | None:
+    if "Rows" not in header or "Columns" not in header:
+        return "holds no DICOM image: it is cut off, or is a report or a set of structures."
+    if header.get("Modality") == "SEG":
+        return "is a DICOM segmentation, which is not read. Save it from 3D Slicer as .seg.nrrd."
+    if quantity := _derived_quantity(header):
+        return f"is a map of {quantity}, not an image of pressures. Export each wavelength's own image."
+    return None
+
+
+def _grouped(headers: Headers, *names: str) -> list[Headers]:
+    groups: dict[tuple[Any, ...], Headers] = {}
+    for path, header in headers.items():
+        groups.setdefault(tuple(header.get(name) for name in names), {})[path] = header
+    return list(groups.values())
+
+
+def _first(headers: Headers) -> Any:
+    return next(iter(headers.values()))
+
+
+def _has_wavelength(header: Any) -> bool:
+    return header.get("Modality") == "PA" or stated(header, 0, "ExcitationWavelength") is not None
+
+
+def _photoacoustic_and_ultrasound(headers: Headers) -> tuple[Headers, Headers]:
+    """Where no file says that it is photoacoustic, any but an ultrasound may be; and a lone ultrasound may be too."""
+    own = {path: header for path, header in headers.items() if _has_wavelength(header)}
+    others = {path: header for path, header in headers.items() if path not in own}
+    ultrasound = {path: header for path, header in others.items() if header.get("Modality") == "US"}
+    own = own or {path: header for path, header in others.items() if path not in ultrasound}
+    return (own, ultrasound) if own else (ultrasound, {})
+
+
+def _or_unreadable(name: str, headers: Headers, folder: Path) -> Variable:
+    try:
+        return replace(series_variable(name, headers, folder), is_part=True)
+    except InputError as error:
+        return Variable.unreadable(name, f"cannot be read. {error}")
+
+
+def _each_series(headers: Headers, folder: Path) -> list[Variable]:
+    groups = _grouped(headers, "SeriesInstanceUID")
+    numbers = [_first(group).get("SeriesNumber") for group in groups]
+    numbers = numbers if None not in numbers and len(set(numbers)) == len(groups) else list(range(1, len(groups) + 1))
+    return [_or_unreadable(f"series {k}", group, folder) for k, group in zip(numbers, groups)] if groups[1:] else []
+
+
+def _whole_image(own: Headers, series: list[Variable], path: Path) -> Variable:
+    """Series of one size are one scan: each may hold a wavelength, a plane or a moment."""
+    if len(_grouped(own, "Rows", "Columns", "Modality")) > 1:
+        choice = ", ".join(f"{one.name!r} {one.shape}" for one in series)
+        remedy = f"Pick one with --variable: {choice}." if series else "Put one series in a folder of its own."
+        problem = f"would be DICOM images of several sizes or modalities. {remedy}"
+        return Variable.unreadable("image", problem)
+    image, count = series_variable("image", own, path), len(_grouped(own, "SeriesInstanceUID"))
+    if 1 < count < len(own) and "p" in str(image.meanings):
+        merged = f"{count} series show one place, and are read together. To read one, give --variable 'series N'."
+        image = replace(image, warnings=(*image.warnings, merged))
+    return image
 
 
 def read(path: Path, _: ExitStack) -> Source:
     import pydicom
 
-    headers = {
-        one: pydicom.dcmread(one, stop_before_pixels=True) for one in (files_in(path) if path.is_dir() else [path])
-    }
-    first = next(iter(headers.values()))
-    if any("Rows" not in header or "Columns" not in header for header in headers.values()):
-        raise InputError(f"{path} holds no DICOM image: it is cut off, or is a report or a set of structures.")
-    if len({(one.Rows, one.Columns) for one in headers.values()}) > 1:
-        raise InputError(f"{path} holds DICOM images of several sizes. Put one series in a folder of its own.")
-    several: tuple[str, ...] = ()
-    if first.get("SamplesPerPixel", 1) > 1:
-        raise InputError(f"{path} is a colour picture, not an image of pressures. Export the values themselves.")
-    for one, header in headers.items():
-        _refuse_derived(one, header)
-        if len(header.get("ExcitationWavelengthSequence", [])) > 1:
-            several = ("The image was made from several wavelengths together, so it may not be a pressure.",)
-    counts = {one: int(header.get("NumberOfFrames") or 1) for one, header in headers.items()}
-    size, unread = (first.Rows, first.Columns), np.dtype(float)
-    Variable("image", (sum(counts.values()), *size), unread, np.empty).refuse_large()
-    pages = [
-        (one, k)
-        for one in sorted(headers, key=lambda p: int(headers[p].get("InstanceNumber") or 0))
-        for k in range(counts[one])
-    ]
+    files = files_in(path) if path.is_dir() else [path]
+    headers = {one: pydicom.dcmread(one, stop_before_pixels=True) for one in files}
+    unused = {one: why for one, header in headers.items() if (why := _why_unused(header))}
+    usable = {one: header for one, header in headers.items() if one not in unused}
+    series_in_use = {header.get("SeriesInstanceUID") for header in usable.values()}
+    for one, why in unused.items():
+        if not usable or headers[one].get("SeriesInstanceUID") in (*series_in_use, None):
+            raise InputError(f"{one} {why}")
 
-    def each(name: str) -> np.ndarray | None:
-        values = [_stated(headers[one], k, name) for one, k in pages]
-        return None if any(value in (None, "") for value in values) else np.array(values, float)
-
-    positions, cosines, wavelengths = map(
-        each, ("ImagePositionPatient", "ImageOrientationPatient", "ExcitationWavelength")
-    )
-    moments, in_patient = each("TemporalPositionTimeOffset"), positions is not None
-    if not in_patient:
-        positions, cosines = each("ImagePositionVolume"), each("ImageOrientationVolume")
-    along, down = np.eye(3)[:2] if cosines is None else cosines[0].reshape(2, 3)
-    normal = np.cross(along, down)
-    depths = np.zeros(len(pages)) if positions is None else (positions @ normal).round(5)
-    colours = np.zeros(len(pages)) if wavelengths is None else wavelengths
-    order, slices, kinds = (
-        np.lexsort((0 * depths if moments is None else moments, depths, colours)),
-        np.unique(depths),
-        np.unique(colours),
-    )
-    if len(pages) % (len(slices) * len(kinds)) or (
-        len(slices) > 2 and np.ptp(np.diff(slices)) > 0.02 * np.diff(slices).mean()
-    ):
-        raise InputError(f"The slices of {path} are not evenly spaced, or some are missing. Copy the whole series.")
-    shape = (len(kinds), len(slices), len(pages) // len(slices) // len(kinds), *size)
-    between = float(np.ptp(slices) / (len(slices) - 1) if len(slices) > 1 else first.get("SpacingBetweenSlices") or 0)
-    spacing = _stated(first, 0, "PixelSpacing") or first.get("ImagerPixelSpacing")
-    interval = float(first.get("FrameTime") or 0) / 1000
-    stacked = "f" if interval or moments is not None else "s" if between and len(slices) == 1 else "p"
-    kept = [n > 1 for n in shape]
-
-    def fetch(index: tuple[Any, ...]) -> np.ndarray:
-        images = [_pixels(pages[k][0], headers[pages[k][0]], pages[k][1]) for k in order]
-        return np.reshape(images, np.compress(kept, shape))[index]
-
-    image = Variable("image", tuple(np.compress(kept, shape).tolist()), unread, fetch, unit="mm")
-    image = replace(
-        image,
-        meanings="".join(np.compress(kept, list(f"cs{stacked}xy"))),
-        times=moments[order[: shape[2]]]
-        if moments is not None
-        else interval * np.arange(shape[2])
-        if interval
-        else None,
-        warnings=several,
-    )
-    image = replace(image, facts={"wavelengths": None if wavelengths is None else kinds, "calibrated": False})
-    if (energies := each("ExcitationEnergy")) is not None and energies.all():
-        per_frame = energies[order].reshape(shape[:3]).mean(axis=1).T
-        image = replace(
-            image, facts=image.facts | {"pulse_energy": per_frame if stacked == "f" else per_frame.mean(axis=0)}
-        )
-    if spacing:
-        image = replace(image, steps=tuple(np.compress(kept, [0, between, between, *map(float, spacing)]).tolist()))
-    if spacing and positions is not None and in_patient:
-        columns = [down * float(spacing[0]), along * float(spacing[1])]
-        columns.insert(0 if "s" in str(image.meanings) else 2, normal * (between or 1))
-        # DICOM counts toward the left and the back, and NIfTI the other way.
-        image = replace(
-            image, affine=np.vstack([np.c_[(*columns, positions[order[0]])] * [[-1], [-1], [1]], [0, 0, 0, 1]])
-        )
-    return replace(source_of("DICOM", [image], "image"), rows_run_down=True)
+    (own, ultrasound), series = _photoacoustic_and_ultrasound(usable), _each_series(usable, path)
+    variables = [_whole_image(own, series, path), *series]
+    notes = []
+    if ultrasound:
+        largest = max(_grouped(ultrasound, "SeriesInstanceUID", "Rows", "Columns"), key=len)
+        variables.append(_or_unreadable(ULTRASOUND, largest, path))
+        ultrasound = {} if variables[-1].problem else largest
+        notes += ["The study's ultrasound is the underlay."] * bool(ultrasound)
+    if left_out := [header for one, header in headers.items() if one not in own and one not in ultrasound]:
+        kinds = ", ".join(sorted({str(header.get("Modality", "no modality")) for header in left_out}))
+        notes.append(f"{len(left_out)} file(s) of other series ({kinds}) are not used.")
+    variables[0] = replace(variables[0], notes=tuple(notes))
+    named = {variable.name: variable for variable in variables}
+    return Source("DICOM", named, "image", rows_run_down=True, ultrasound=ULTRASOUND if ultrasound else None)

@@ -104,7 +104,10 @@ def read(path: Path, _: ExitStack) -> Source:
     ticks = per_frame([int(one.get("timestamp")) for one in root.findall(".//{*}DataModelScanFrame/*[@timestamp]")])
     places = per_frame([value for pulse in pulses for value in _numbers(pulse, "Z-POS")[:1]])
     rate = root.find(".//{*}SAMPLING-FREQUENCY")
-    coefficients = [float(one.get("coefficient", 0)) for one in root.findall(".//{*}WATER-ABSORPTION-COEFFICIENT")]
+    coefficients = [
+        float((one.text or "").strip() or one.get("coefficient", 0))
+        for one in root.findall(".//{*}WATER-ABSORPTION-COEFFICIENT")
+    ]
     water = declared_water(_numbers(root, "PATH-LENGTH-IN-WATER")[:1], coefficients, len(wavelengths))
     signals = Variable(
         "signals",

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
+from qpat_gpu.io.formats.kwave import ABSORBING, SPEED_MAP, sensors_on_grid
 from qpat_gpu.io.source import Source, gaussian_response
-from qpat_gpu.scanner.arrays import facing_axis
 
 # Scripts leave such variables about, in units of their own. What the simulation used is in its structs.
 LOOSE = re.compile(
@@ -34,30 +34,24 @@ def read(source: Source) -> Source:
     data, mask = next(source.variables[name] for name in DATA if name in source.variables), value("sensor/mask")
     step, times, speed = value("kgrid/dt", "dt"), value("kgrid/t_array", "t_array"), value("medium/sound_speed")
     step, warnings = times[1] - times[0] if step is None and times is not None else step, []
-    view = None
     if len(mask) <= 3 and not np.isin(mask, (0, 1)).all():
-        positions = mask.T
+        sensors = {"detectors": mask.T}
     else:
         spacing = [value(f"kgrid/d{axis}", f"d{axis}", "dx") for axis in "xyz"[: mask.ndim]]
         if any(one is None for one in spacing):
             raise InputError("sensor.mask is a grid, but the workspace lacks kgrid. Save that too, or dx and dt.")
         # Points count down each column first.
-        positions = (np.argwhere(mask.T)[:, ::-1] - np.array(mask.shape) // 2) * spacing
-        if facing_axis(positions) is not None:
-            # A line or a plane looks into the grid, from whichever side it lies on.
-            view = np.transpose([-(np.array(mask.shape) // 2), (np.array(mask.shape) - 1) // 2]) * np.c_[spacing]
+        sensors = sensors_on_grid(np.argwhere(mask.T)[:, ::-1], mask.shape, np.array(spacing, float))
     if speed is not None and np.ptp(speed) > 0.01 * speed.max():
-        warnings.append("The medium's speed of sound is a map, which is not used: one or two speeds are found instead.")
+        warnings.append(SPEED_MAP)
     if (absorbing := value("medium/alpha_coeff")) is not None and absorbing.any():
-        warnings.append("The medium absorbs sound, which is not allowed for unless you give --attenuation.")
+        warnings.append(ABSORBING)
     start, band = value("sensor/record_start_index"), value("sensor/frequency_response")
-    facts = {
-        "detectors": positions,
-        "field_of_view": view,
+    facts = sensors | {
         "sampling_rate": None if step is None else 1 / step,
         "delay": None if start is None or step is None else (start - 1) * step,
         "speed_of_sound": None if speed is None else np.median(speed),
-        "acoustic_model": "long" if positions.shape[1] == 2 else None,
+        "acoustic_model": "long" if sensors["detectors"].shape[1] == 2 else None,
         "detector_response": gaussian_response(band[0], band[0] * band[1] / 100) if np.size(band) == 2 else None,
     }
     # What the simulation was given is the truth, and none of it describes the scan.

@@ -15,13 +15,20 @@ from qpat_gpu.inputs.validation import CENTIMETRES
 from qpat_gpu.io.source import Source, Variable, rounded, source_of
 
 
-def _affine(header: dict[str, Any], directions: np.ndarray) -> np.ndarray | None:
+def _affine(header: dict[str, Any], directions: np.ndarray, unit: str | None) -> np.ndarray | None:
     space = header.get("space", "").lower()
     letters = "".join(word[0] for word in space.split("-")[:3]) if "-" in space else space[:3]
+    origin = np.array(header.get("space origin", np.zeros(3)), float)
+    if directions.shape == (2, 2) and not space:
+        # ITK names no space for a picture, and means its own.
+        directions, origin, letters = np.pad(directions, ((0, 0), (0, 1))), np.r_[origin[:2], 0], "lps"
+    if directions.shape == (2, 3):
+        normal = np.cross(*directions)
+        directions = np.vstack([directions, normal / (np.linalg.norm(normal) or 1)])
     if directions.shape != (3, 3) or letters not in ("ras", "las", "lps"):
         return None
     signs = np.where([letter in "ras" for letter in letters], 1, -1)[:, None]
-    return np.vstack([signs * np.c_[directions.T, header.get("space origin", np.zeros(3))], [0, 0, 0, 1]])
+    return np.vstack([10 * CENTIMETRES[unit or "mm"] * signs * np.c_[directions.T, origin], [0, 0, 0, 1]])
 
 
 def _segments(header: dict[str, Any]) -> list[tuple[str, int, int]]:
@@ -67,36 +74,39 @@ def read(path: Path, stack: ExitStack) -> Source:
     layered = bool(segments) and len(shape) == 4
     other = {} if layered else _other_axis(header, shape)
 
-    def fetch(index: tuple[Any, ...]) -> np.ndarray:
+    def stored() -> np.ndarray:
         file.seek(start)
         try:
-            values = nrrd.read_data(header, file, str(path))
+            return nrrd.read_data(header, file, str(path))
         except (nrrd.NRRDError, ValueError, zlib.error) as error:
             raise EOFError(str(error)) from error
-        if not layered:
-            return values[index]
-        # Slicer keeps segments that overlap in layers.
-        labels = np.zeros(shape[1:], np.int32)
+
+    def layers() -> np.ndarray:
+        """Slicer keeps segments that overlap in layers. Older files have a layer for each, and no value."""
+        values, labels = stored(), np.zeros(shape, np.int32)
         for number, (_, value, layer) in enumerate(segments, 1):
-            # Older files have a layer for each, and no value.
-            labels[values[layer] == value if "Segment0_LabelValue" in header else values[layer] != 0] = number
-        return labels[index]
+            labels[layer][values[layer] == value if "Segment0_LabelValue" in header else values[layer] != 0] = number
+        return labels
+
+    def fetch(index: tuple[Any, ...]) -> np.ndarray:
+        return (layers().max(axis=0) if layered else stored())[index]
 
     named = {k + 1 if layered else value: name for k, (name, value, _) in enumerate(segments)}
     steps = np.linalg.norm(directions, axis=1) if len(directions) else np.nan_to_num(header.get("spacings", []))
     if other and len(steps) == len(shape) - 1:
         steps = np.insert(steps, next(k for k, letter in enumerate(other["meanings"]) if letter in "fc"), 0.0)
     unit = next(filter(None, header.get("space units", header.get("units", []))), "mm" if "space" in header else None)
+    unit = unit if unit in CENTIMETRES else None
     variable = Variable(
         "image",
         shape[layered:],
         np.dtype(float),
         fetch,
         steps=tuple(map(rounded, steps)) if len(steps) == len(shape[layered:]) else None,
-        unit=unit if unit in CENTIMETRES else None,
-        affine=_affine(header, directions),
+        unit=unit,
+        affine=_affine(header, directions, unit),
         names=tuple(named.get(k + 1, "") for k in range(min(max(named, default=0), 2**16))),
-        columns_first=True,
+        layers=layers if layered else None,
         **other,
     )
     return source_of("NRRD", [variable], "image")

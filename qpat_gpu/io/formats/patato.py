@@ -9,6 +9,7 @@ import numpy as np
 
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs.drawing import Drawing, Outline
+from qpat_gpu.inputs.validation import truth
 from qpat_gpu.io.formats.hdf5 import numbers_at, variable_of
 from qpat_gpu.io.formats.ithera import TICKS_PER_SECOND, declared_water
 from qpat_gpu.io.source import Source, Variable, source_of
@@ -62,9 +63,34 @@ def _ends(view: Any) -> np.ndarray:
     return view if len(view) == 2 else view[0] * np.array([-0.5, 0.5])
 
 
+def _logged_energies(file: Any, frames: int, wavelengths: int) -> np.ndarray | None:
+    energies = numbers_at(file, "OverallCorrectionFactor")
+    usable = energies is not None and energies.size == frames * wavelengths and (energies > 0).all()
+    return np.reshape(energies, (frames, wavelengths)) if usable else None  # type: ignore[arg-type]
+
+
+def _energies_of_image(file: Any, dataset: Any) -> dict[str, Any]:
+    """PATATO divides the signals by the logged energies, and its later versions say whether it has."""
+    said, logged = dataset.attrs.get("CorrectionFactorApplied"), _logged_energies(file, *dataset.shape[:2])
+    maker = str(dataset.attrs.get("PREPROCESSING_ALGORITHM", "iThera"))
+    was_divided = logged is not None and not maker.startswith("iThera") if said is None else truth("attribute", said)
+    if was_divided:
+        note = "PATATO has divided the image by the pulses' energies, so they are taken as equal."
+        return {"frame_facts": {"pulse_energy": np.ones(dataset.shape[:2])}, "notes": (note,)}
+    return {} if said is None or logged is None else {"frame_facts": {"pulse_energy": logged}}
+
+
 def _image(file: Any, dataset: Any) -> Variable:
     stored, attributes = variable_of(dataset), dataset.attrs
-    shape = (*stored.shape[:2], *stored.shape[:1:-1])
+    # The maker's own image is imported with the shape (x, y, z), though its values too run fastest along x.
+    counts = tuple(int(attributes.get(f"RECONSTRUCTION_N{axis}", 0)) for axis in "XYZ")
+    sides = counts if counts == stored.shape[2:] else stored.shape[:1:-1]
+    shape = (*stored.shape[:2], *sides)
+
+    def fetch(index: tuple[Any, ...]) -> np.ndarray:
+        values = stored.fetch(index[:1])
+        return values.reshape(*values.shape[:-3], *sides[::-1]).swapaxes(-1, -3)
+
     views = [attributes.get(f"RECONSTRUCTION_FIELD_OF_VIEW_{axis}", attributes.get("RECON_FOV")) for axis in "XYZ"]
     grid: dict[str, Any] = {}
     if all(view is not None or n == 1 for view, n in zip(views, shape[2:])):
@@ -76,7 +102,7 @@ def _image(file: Any, dataset: Any) -> Variable:
     return replace(
         stored,
         shape=shape,
-        fetch=lambda index: stored.fetch(index[:1]).swapaxes(-1, -3),
+        fetch=fetch,
         axes="fwxyz",
         unit="m",
         facts={
@@ -86,14 +112,18 @@ def _image(file: Any, dataset: Any) -> Variable:
             **_water(file, shape[1]),
         },
         **_of_frames(file, shape[0]),
+        **_energies_of_image(file, dataset),
         **grid,
     )
 
 
 def _signals(file: Any) -> Variable:
-    dataset, energies = file["raw_data"], numbers_at(file, "OverallCorrectionFactor")
+    dataset = file["raw_data"]
     stated, pulse = {**file.attrs, **dataset.attrs}, numbers_at(file, "irf")
-    usable = energies is not None and energies.size == np.prod(dataset.shape[:2]) and (energies > 0).all()
+    energies, are_logged = (
+        _logged_energies(file, *dataset.shape[:2]),
+        numbers_at(file, "OverallCorrectionFactor") is not None,
+    )
     speed = np.asarray(stated.get("speedofsound", 0))
     facts = {
         "detectors": numbers_at(file, "GEOMETRY"),
@@ -103,9 +133,9 @@ def _signals(file: Any) -> Variable:
         "impulse_response": pulse if pulse is not None and pulse.any() else None,
         **_water(file, dataset.shape[1]),
     }
-    by_frame = {"pulse_energy": np.reshape(energies, dataset.shape[:2])} if usable else {}  # type: ignore[arg-type]
+    by_frame = {} if energies is None else {"pulse_energy": energies}
     unusable = "The pulse energies are not used, since some are zero or missing. Give --pulse-energy."
-    warnings = (unusable,) * (energies is not None and not usable and dataset.shape[1] > 1)
+    warnings = (unusable,) * (are_logged and energies is None and dataset.shape[1] > 1)
     return variable_of(
         dataset,
         axes="fwdt",

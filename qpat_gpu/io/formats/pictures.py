@@ -14,6 +14,11 @@ from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import MOST_VALUES, Source, Variable, source_of
 
 MOST_COLOURS = 256
+BRIGHTNESS = (0.299, 0.587, 0.114)  # of red, green and blue
+
+
+def grey_of(colours: np.ndarray) -> np.ndarray:
+    return colours[..., :3] @ BRIGHTNESS if colours.shape[-1] > 2 else colours[..., 0]
 
 
 def colours_as_labels(colours: Variable) -> Variable:
@@ -33,7 +38,20 @@ def colours_as_labels(colours: Variable) -> Variable:
             raise InputError(f"The picture has {len(kinds)} colours, too many for regions. Paint with hard edges.")
         return numbers[1:].reshape(codes.shape)[index]
 
-    return Variable(colours.name, colours.shape[:-1], np.dtype(int), labels, is_picture=True)
+    def grey() -> np.ndarray:
+        return grey_of(colours.read())
+
+    described = {name: values[:-1] for name in ("steps", "starts") if (values := getattr(colours, name))}
+    return Variable(
+        colours.name,
+        colours.shape[:-1],
+        np.dtype(int),
+        labels,
+        unit=colours.unit,
+        grey=grey,
+        is_picture=True,
+        **described,
+    )
 
 
 def read(path: Path, stack: ExitStack) -> Source:
@@ -52,5 +70,7 @@ def read(path: Path, stack: ExitStack) -> Source:
     variable = Variable(
         "picture", shape, np.dtype("u2"), lambda index: np.array(picture)[index], is_picture=picture.mode == "P"
     )
+    if picture.mode == "P":
+        variable = replace(variable, grey=lambda: grey_of(np.array(picture.convert("RGBA"))))
     variable = colours_as_labels(variable) if bands > 1 else variable
     return replace(source_of(str(picture.format), [variable], "picture"), rows_run_down=True)

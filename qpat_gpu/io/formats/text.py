@@ -29,6 +29,7 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 _WAVELENGTH = re.compile(r"(?:[^\W\d]\D*?)?(\d{3,4}(?:[.,]\d+)?)\s*[(\[_]?(?:nm)?[)\]]?", re.IGNORECASE)
+SPREAD = r"(?<![a-z])(sd|std|stdev|stddev|sem|err|error|uncertainty|sigma)(?![a-z])|±"  # in a title, in lower case
 SHORTEST, LONGEST = 400, 2000  # nm
 
 Row = tuple[int, list[str]]
@@ -92,7 +93,7 @@ def _is_data(cells: list[str]) -> bool:
 
 def _holds_units(cells: list[str]) -> bool:
     words = re.findall(r"[^\W\d]+", " ".join(cells).lower())
-    return all(re.fullmatch(r"[cmnuμ]?([msjv]|mol)|a|u|au|l|per|[km]?hz", word) for word in words)
+    return all(re.fullmatch(r"[cmnuμ]?([msjv]|mol)|a|u|au|arb|units?|od|t|l|per|[km]?hz", word) for word in words)
 
 
 def _decimal_mark(rows: list[Row], path: Path, separator: str | None) -> str:

@@ -49,8 +49,21 @@ def _ome_pixels(tiff: Any) -> dict[str, Any]:
         else 1
     )
     return dict(pixels.attrib) | {
-        "wavelengths": [rounded(factor * float(w)) for w in channels] if all(channels) else []
+        "wavelengths": [rounded(factor * float(w)) for w in channels] if all(channels) else [],
+        "channel names": [one.get("Name", "") for one in pixels.findall("{*}Channel")],
     }
+
+
+def _page_names(tiff: Any, axes: str, channels: list[str]) -> tuple[str, ...]:
+    """ImageJ's labels, whose further lines are the source's header; OME's channels; or the pages' own tags."""
+    if labels := (tiff.imagej_metadata or {}).get("Labels"):
+        return tuple(str(label).partition("\n")[0] for label in np.ravel(labels))
+    pages = tiff.series[0].shape[:-2]
+    if "C" in axes[:-2] and len(pages) == len(axes) - 2 and len(channels) == pages[axes.index("C")]:
+        return tuple(channels[index[axes.index("C")]] for index in np.ndindex(pages))
+    if "PageName" in tiff.pages.first.tags:
+        return tuple(str(page.aspage().tags.valueof("PageName", "")) for page in tiff.pages)
+    return ()
 
 
 def _described(tiff: Any, axes: str) -> dict[str, Any]:
@@ -73,6 +86,7 @@ def _described(tiff: Any, axes: str) -> dict[str, Any]:
     described: dict[str, Any] = {"meanings": "".join(meanings.get(axis, "p") for axis in axes)}
     if ome.get("wavelengths"):
         described["facts"] = {"wavelengths": ome["wavelengths"]}
+    described["page_names"] = _page_names(tiff, axes, ome.get("channel names", []))
     interval = float(imagej.get("finterval", 0) or ome.get("TimeIncrement", 0))
     if interval and "T" in axes:
         seconds = _SECONDS.get(imagej.get("tunit") or ome.get("TimeIncrementUnit", "s"), 1.0)

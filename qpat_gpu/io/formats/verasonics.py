@@ -12,6 +12,7 @@ import numpy as np
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.source import Source, Variable
 
+GAIN_RANGE, FULL_CONTROL = 40.0, 1023  # dB, that the time gain spans as its control goes from 0 to this
 RAW = (
     "This is Verasonics' raw buffer: its channels are not in the elements' order, it may start late, and it holds "
     "every "
@@ -58,13 +59,35 @@ def _lasers(source: Source) -> tuple[list[dict[str, Variable]], list[str]]:
     ]
 
 
+def _refuse_other_sampling(receive: dict[str, Variable]) -> None:
+    mode = str(receive["sampleMode"].read().flat[0]).upper() if "sampleMode" in receive else ""
+    if mode.startswith("BS"):
+        raise InputError("These acquisitions hold I and Q, not plain samples. Record with the sampleMode NS200BW.")
+    if mode == "NS200BWI":
+        # An echo's two halves are told apart by their transmit delays, and a laser has none.
+        raise InputError(
+            "In the sampleMode NS200BWI two acquisitions interleave, and the workspace does not say which laser pulse "
+            "came earlier. Interleave them yourself and save the signals, or record with NS200BW."
+        )
+
+
+def _time_gain(source: Source, receive: dict[str, Variable], wavelengths: np.ndarray) -> np.ndarray:
+    """At these depths, and 1 at its least. Its control points lie evenly from the probe to `rangeMax`."""
+    curve = _elements(source, "TGC").get(int(_number(receive, "TGC", 1)), {})
+    if "CntrlPts" not in curve:
+        return np.ones(len(wavelengths))
+    points = curve["CntrlPts"].read().reshape(-1).astype(float)
+    depths = np.linspace(0, _number(curve, "rangeMax", wavelengths[-1]), len(points))
+    decibels = GAIN_RANGE / FULL_CONTROL * np.interp(wavelengths, depths, points - points.min())
+    return 10 ** (decibels / 20)
+
+
 def read(source: Source) -> Source:
     receives, warnings = _lasers(source)
     # Later acquisitions in mode 1 were added onto earlier ones.
     receives = [one for one in receives if not _number(one, "mode", 0)] or receives
     first, megahertz = receives[0], float(_value(source, "Trans/frequency"))
-    if "sampleMode" in first and str(first["sampleMode"].read().flat[0]).startswith("BS"):
-        raise InputError("These acquisitions hold I and Q, not plain samples. Record with the sampleMode NS200BW.")
+    _refuse_other_sampling(first)
     number, speed = int(_number(first, "bufnum", 1)), float(_value(source, "Resource/Parameters/speedOfSound", 1540))
     buffer = source.variables.get(f"RcvData{{{number}}}") or source.variables["RcvData"]
     millimetres = speed / megahertz / 1e3 if str(_value(source, "Trans/units", "wavelengths")) != "mm" else 1.0
@@ -84,10 +107,14 @@ def read(source: Source) -> Source:
     last = _number(_elements(source, "Resource/RcvBuffer").get(number, {}), "lastFrame", 0)
     receives.sort(key=lambda one: (_number(one, "framenum", 1) - 1 - last) % frames)
 
+    rate = 1e6 * _number(first, "decimSampleRate") / _number(first, "quadDecim", 1)
+    gain = _time_gain(source, first, _number(first, "startDepth", 0) + 1e6 * megahertz * np.arange(length) / rate / 2)
+
     def acquisition(receive: dict[str, Variable]) -> np.ndarray:
         start, frame = int(_number(receive, "startSample")) - 1, int(_number(receive, "framenum", 1)) - 1
         samples = buffer.read((slice(start, start + length), slice(None), frame)[: len(buffer.shape)])
-        return samples[:, wiring.astype(int) - 1].T
+        traces = samples[:, wiring.astype(int) - 1].T
+        return (traces / gain).astype(np.float32) if np.ptp(gain) else traces
 
     def fetch(index: tuple[Any, ...]) -> np.ndarray:
         if index and isinstance(index[0], int):
@@ -98,7 +125,7 @@ def read(source: Source) -> Source:
     lens_seconds = float(_value(source, "Trans/lensCorrection", 0)) * millimetres / speed / 1e3  # one way
     facts = {
         "detectors": positions if np.ptp(positions[:, 1]) else positions[:, [0, 2]],
-        "sampling_rate": 1e6 * _number(first, "decimSampleRate") / _number(first, "quadDecim", 1),
+        "sampling_rate": rate,
         "delay": 2e-6 * _number(first, "startDepth", 0) / megahertz - lens_seconds,
         "speed_of_sound": speed,
         "element_width": None if width is None else width * millimetres,
@@ -107,8 +134,11 @@ def read(source: Source) -> Source:
     }
     if np.size(band) == 2:
         facts |= {"centre_frequency": 1e6 * band.mean(), "bandwidth": np.ptp(band) / band.mean()}
-    if np.ptp(_value(source, "TGC/CntrlPts", 0)):
-        warnings.append("The workspace has a time gain (TGC) that is not undone, so deep things are too bright.")
+    if np.ptp(gain):
+        warnings.append(
+            f"The time gain (TGC) is undone by its nominal {GAIN_RANGE:g} dB, so deep things may be somewhat too "
+            "bright or too dim. Record the laser with a flat one."
+        )
     shape = len(receives), len(positions), length
     signals = Variable(
         "signals", shape, buffer.dtype, fetch, True, "fdt", unit="mm", facts=facts, warnings=tuple(warnings)

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.source import MOST_VALUES, Source, Variable, rounded
+from qpat_gpu.inputs.pixel_geometry import VOLUME, scaling
+from qpat_gpu.io.source import MOST_VALUES, ULTRASOUND, Source, Variable, rounded
 from qpat_gpu.io.sweeps import in_sweeps
 
 FILE_HEADER, IMAGE_HEADER = 40, 56  # bytes
@@ -33,25 +34,21 @@ class _Field(NamedTuple):
     widths: np.ndarray
 
 
-def _underlay(image: np.ndarray, own: _Field, wanted: _Field) -> np.ndarray:
-    """The ultrasound on the photoacoustic image's pixels."""
-    from scipy import ndimage
+def _placed(image: Variable, field: _Field) -> Variable:
+    """Its last two axes are the field's. The two modes share their coordinates."""
+    steps = [rounded(np.ptp(axis) / (len(axis) - 1)) for axis in field]
+    starts, leading = [float(axis[0]) for axis in field], (0.0,) * (len(image.shape) - 2)
+    affine = scaling(steps, starts)
+    return replace(image, unit="mm", steps=(*leading, *steps), starts=(*leading, *starts), affine=affine, space=VOLUME)
 
-    places = [np.interp(new, old, np.arange(len(old)), -1, -1) for new, old in zip(wanted, own)]
-    return ndimage.map_coordinates(image.astype(np.float32), np.meshgrid(*places, indexing="ij"), order=1)
+
+def _ultrasound(image: np.ndarray, field: _Field) -> dict[str, Variable]:
+    return {ULTRASOUND: _placed(Variable.holding(ULTRASOUND, image, is_part=True), field)}
 
 
-def _scan(
-    stack: Variable, field: _Field, wavelengths: Any, energies: Any, milliseconds: Any, underlay: Any
-) -> Variable:
+def _scan(stack: Variable, field: _Field, wavelengths: Any, energies: Any, milliseconds: Any) -> Variable:
     """`stack` is (images, depth, width), and `energies` (images, quadrants)."""
-    stack = replace(
-        stack,
-        unit="mm",
-        steps=(0.0, *(rounded(np.ptp(axis) / (len(axis) - 1)) for axis in field)),
-        starts=(0.0, *(float(axis[0]) for axis in field)),
-        facts={"calibrated": False, "underlay": underlay},
-    )
+    stack = replace(_placed(stack, field), facts={"calibrated": False})
     times = None if milliseconds is None else np.ravel(milliseconds) / 1000
     if wavelengths is None or not np.all(wavelengths):
         return replace(stack, meanings="fxy", times=times)
@@ -120,7 +117,7 @@ def read_raw(path: Path) -> Source:
     if "oxy" in parameters.get("Pa-Mode/Acquisition-Mode", "").lower():
         raise InputError(f"{path} {OXY_HEMO}")
     field = _field(parameters, "Pa-Mode", path)
-    records, underlay, notes = _records(path, field, "<u2"), None, []
+    records, underlay, notes = _records(path, field, "<u2"), {}, []
     if (ultrasound := path.with_suffix(".bmode")).exists():
         try:
             own = _field(parameters, "B-Mode", path)
@@ -129,7 +126,7 @@ def read_raw(path: Path) -> Source:
                 >= 4 * len(own.depths) * len(own.widths) * int(np.fromfile(ultrasound, "<u4", 2)[-1])
                 > 0
             )
-            underlay = _underlay(_records(ultrasound, own, "<f4" if is_wide else "u1")["lines"][0].T, own, field)
+            underlay = _ultrasound(_records(ultrasound, own, "<f4" if is_wide else "u1")["lines"][0].T, own)
         except (InputError, EOFError, IndexError):
             notes.append(f"{ultrasound.name} does not fit its description, so there is no underlay.")
 
@@ -137,10 +134,12 @@ def read_raw(path: Path) -> Source:
     stack = Variable("image", images.shape, images.dtype, images.__getitem__, reads_parts=True, notes=tuple(notes))
     wavelengths = records["wavelength"] if np.fromfile(path, "<u4", 1)[0] >= FIRST_WITH_WAVELENGTHS else None
     energies = records["quadrants"] * records["most"][:, None].astype(float) / FULL_ENERGY
-    scan = _scan(stack, field, wavelengths, energies, records["milliseconds"], underlay)
+    scan = _scan(stack, field, wavelengths, energies, records["milliseconds"])
     if ".3d." in path.name.lower() and "3D-Step-Size" in parameters:
         scan = replace(scan, positions=1e-3 * float(parameters["3D-Step-Size"]) * np.arange(scan.shape[0]))
-    return Source("Vevo", {"image": scan}, "image", rows_run_down=True)
+    return Source(
+        "Vevo", {"image": scan} | underlay, "image", rows_run_down=True, ultrasound=next(iter(underlay), None)
+    )
 
 
 def _structs(source: Source) -> list[str]:
@@ -162,7 +161,7 @@ def read(source: Source) -> Source:
     own, *others = sorted(_structs(source), key=lambda prefix: f"{prefix}Wavelength" not in source.variables)
     if "oxy" in str(value(f"{own}AcqMode")).lower():
         raise InputError(f"This Vevo scan {OXY_HEMO}")
-    stack, field, underlay = source.variables[f"{own}Data"], field_of(own), None
+    stack, field, underlay = source.variables[f"{own}Data"], field_of(own), {}
     if len(stack.shape) == 2:
         stack = Variable.holding(stack.name, stack.read()[None])
     elif not stack.is_stack:  # the cells were joined along a third axis
@@ -171,9 +170,15 @@ def read(source: Source) -> Source:
         return source
     for prefix in (prefix for prefix in others if f"{prefix}Wavelength" not in source.variables):
         ultrasound = field_of(prefix)
-        underlay = _underlay(value(f"{prefix}Data").reshape(-1, *map(len, ultrasound))[0], ultrasound, field)
+        underlay = _ultrasound(value(f"{prefix}Data").reshape(-1, *map(len, ultrasound))[0], ultrasound)
     wavelengths, energies, times = (value(own + name) for name in ("Wavelength", "Energy", "Timestamp"))
-    scan = _scan(stack, field, wavelengths, energies, times, underlay)
+    scan = _scan(stack, field, wavelengths, energies, times)
     rest = {name: one for name, one in source.variables.items() if one.is_image or not (own and name.startswith(own))}
     rest.pop("Wavelength", None)
-    return replace(source, format=f"Vevo ({source.format})", variables=rest | {scan.name: scan}, default=scan.name)
+    return replace(
+        source,
+        format=f"Vevo ({source.format})",
+        variables=rest | {scan.name: scan} | underlay,
+        default=scan.name,
+        ultrasound=next(iter(underlay), None),
+    )
