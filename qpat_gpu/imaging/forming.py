@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,7 +27,8 @@ from qpat_gpu.imaging.fit import Sparsity
 from qpat_gpu.imaging.losses import losses_of
 from qpat_gpu.imaging.outline import find_outline, probe_direction
 from qpat_gpu.imaging.recording import Recording, clean
-from qpat_gpu.imaging.stated_scanner import stated_scanner
+from qpat_gpu.imaging.rivals import GOOD, Attempt, beats, poor_fit_warnings, rivals_of
+from qpat_gpu.imaging.stated_scanner import Assumptions, stated_scanner
 from qpat_gpu.imaging.two_grids import LastFrame, TwoGrids, fit_on
 from qpat_gpu.inputs import validation
 from qpat_gpu.inputs.losses import ImageLosses
@@ -37,7 +39,6 @@ from qpat_gpu.scanner.effects import Gains
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
 
-MOST_UNEXPLAINED = 0.6  # of the weighted signals' energy
 CALIBRATION_SHARE = 0.4  # of the time that a first frame takes
 CUT_OFF_SHARE = 0.1  # of a border, that the sample may fill
 _log = logging.getLogger("qpat_gpu")
@@ -68,6 +69,7 @@ class _Formed:
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     losses: ImageLosses | None = None
     last: LastFrame | None = None
+    least_unexplained: float = 0.0  # of any image. A dim one's is mostly noise, and says little of the model
 
 
 def refuse_noise(recording: Recording) -> None:
@@ -75,9 +77,11 @@ def refuse_noise(recording: Recording) -> None:
         raise InputError("The signals hold only noise. Check that the laser fired, and the variable and the frame.")
 
 
-def _calibrated(recording: Recording, quick_look: bool, backend: Backend, progress: Progress) -> Scan:
+def _calibrated(
+    recording: Recording, quick_look: bool, backend: Backend, progress: Progress, assumptions: Assumptions | None = None
+) -> Scan:
     signals = recording.signals
-    stated = stated_scanner(signals, recording.usable)
+    stated = stated_scanner(signals, recording.usable, assumptions)
     usual, widest = heard_fields(recording, stated.scanner)
     grid = chosen_grid(recording, usual, stated.scanner)
     refuse_impossible_grid(recording, grid)
@@ -104,8 +108,12 @@ def _calibrated(recording: Recording, quick_look: bool, backend: Backend, progre
     return Scan(found.scanner, grid, found.sample, found.notes, found.warnings, found.sparsity)
 
 
-def _backprojected(recording: Recording, scan: Scan, scanner: Scanner, backend: Backend) -> _Formed:
-    fit = fit_on(recording, scan.grid, scanner, backend, blur=0.0)
+def _without_lost_channels(scan: Scan, recording: Recording) -> Scanner:
+    return scan.scanner.having(Gains(scan.scanner.gains * recording.usable))
+
+
+def _backprojected(recording: Recording, scan: Scan, backend: Backend) -> _Formed:
+    fit = fit_on(recording, scan.grid, _without_lost_channels(scan, recording), backend, blur=0.0)
     images = fit.backproject(fit.data)
     images /= abs(images).max() + validation.TINY
     # Absorbers stand out upward, which shows the polarity even where nothing was calibrated.
@@ -113,9 +121,9 @@ def _backprojected(recording: Recording, scan: Scan, scanner: Scanner, backend: 
     return _Formed(to_host(images if skewness >= 0 else -images))
 
 
-def _model_based(recording: Recording, scan: Scan, scanner: Scanner, backend: Backend, progress: Progress) -> _Formed:
+def _model_based(recording: Recording, scan: Scan, backend: Backend, progress: Progress) -> _Formed:
     grid = working_grid(recording, scan.grid, scan.sample, scan.scanner)
-    grids = TwoGrids(recording, grid, scanner, backend, scan.sparsity)
+    grids = TwoGrids(recording, grid, _without_lost_channels(scan, recording), backend, scan.sparsity)
     solution, last = grids.solve(
         scan.last, lambda done: progress("image", CALIBRATION_SHARE + (1 - CALIBRATION_SHARE) * done)
     )
@@ -124,15 +132,31 @@ def _model_based(recording: Recording, scan: Scan, scanner: Scanner, backend: Ba
 
     spectra = {"measured": fit.data[0], "unexplained": fit.data[0] - solution.predicted[0]}
     formed.traces = {name: band.in_time(values).astype(np.float32) for name, values in spectra.items()}
-    unexplained = float(fit.unexplained(solution).max())
+    of_each = fit.unexplained(solution)
+    formed.least_unexplained, unexplained = float(of_each.min()), float(of_each.max())
     formed.losses = losses_of(scan.scanner, scan.sparsity, unexplained, recording.signals.acoustic_model is not None)
     formed.notes.append(f"The image leaves {unexplained:.1%} of the signals' energy unexplained.")
-    if unexplained > MOST_UNEXPLAINED and not scan.sparsity.of_surroundings:
-        formed.warnings.append(
-            f"The image explains only {1 - unexplained:.0%} of the signals. Check the detectors' positions and order, "
-            "the sampling rate and --delay, and that the grid holds the sample."
-        )
+    formed.warnings += poor_fit_warnings(unexplained)
     return formed
+
+
+def _no_progress(*_: object) -> None:
+    pass
+
+
+def _best_of_rivals(recording: Recording, scan: Scan, formed: _Formed, backend: Backend) -> tuple[Scan, _Formed]:
+    first = Attempt(scan.scanner, scan.sparsity, formed.least_unexplained)
+    for rival in rivals_of(recording.signals, first):
+        with suppress(InputError):  # such as a grid that no signal reaches at that speed
+            own_scan = _calibrated(recording, False, backend, _no_progress, rival.assumptions)
+            own = _model_based(recording, own_scan, backend, _no_progress)
+            attempt = Attempt(own_scan.scanner, own_scan.sparsity, own.least_unexplained)
+            if beats(attempt, first) and attempt.unexplained < formed.least_unexplained:
+                note = f"A first image left {first.unexplained:.0%} of the signals unexplained. They fit better {rival.words}."
+                scan, formed = replace(own_scan, notes=(note, *own_scan.notes)), own
+        if formed.least_unexplained < GOOD:
+            break
+    return scan, formed
 
 
 def _is_cut_off(mask: np.ndarray) -> bool:
@@ -172,14 +196,14 @@ def form_frame(
     signals: Signals, method: str, backend: Backend, scan: Scan | None = None, progress: Progress | None = None
 ) -> tuple[Measurement, Scan]:
     """`scan` is an earlier frame's, whose set-up, speed and grid then serve again."""
-    recording, progress = clean(signals), progress or (lambda *_: None)
+    recording, progress, is_first = clean(signals), progress or _no_progress, scan is None
     progress("speed of sound", 0.0)
     scan = scan or _calibrated(recording, method == "backprojection", backend, progress)
-    scanner = scan.scanner.having(Gains(scan.scanner.gains * recording.usable))
     if method == "backprojection":
-        formed = _backprojected(recording, scan, scanner, backend)
+        formed = _backprojected(recording, scan, backend)
     else:
-        formed = _model_based(recording, scan, scanner, backend, progress)
+        formed = _model_based(recording, scan, backend, progress)
+        scan, formed = _best_of_rivals(recording, scan, formed, backend) if is_first else (scan, formed)
     if not (formed.images.max(axis=1) > 0).all():
         raise InputError("An image comes out empty: no signal of it reaches the grid. Check --origin and --spacing.")
 

@@ -20,9 +20,20 @@ USUAL_BEAM_HEIGHT = 0.01
 USUAL_SAMPLE_DISTANCE = 0.012  # before a flat array
 
 
+class Assumptions(NamedTuple):
+    """What the search for a scanner starts from, where the signals state nothing."""
+
+    guesses_scanner: bool = True  # from its detectors' positions
+    may_assume_band: bool = True
+    model: str | None = None  # as `acoustic_model`
+    speeds_round: float | None = None
+    is_inverted: bool = False  # against the polarity that the search finds
+
+
 class StatedScanner(NamedTuple):
     scanner: Scanner
     notes: tuple[str, ...]
+    assumptions: Assumptions
 
 
 def _element_height(signals: Signals, height: float, focus: float | None) -> ElementHeight:
@@ -56,18 +67,29 @@ def calibrated_gains(signals: Signals) -> np.ndarray | float:
     return 1.0 if gains is None else np.where(gains == 0, 1.0, gains)
 
 
-def stated_scanner(signals: Signals, usable: np.ndarray) -> StatedScanner:
+def has_guessed_band(signals: Signals) -> bool:
+    """Whether its band is that of a known scanner which was not named, and only lies alike."""
+    name = None if signals._scanner_is_named else recognised_scanner(signals.detectors * signals.metres)
+    return name is not None and "centre_frequency" in presets()[name] and _response(signals, {}) is None
+
+
+def stated_scanner(signals: Signals, usable: np.ndarray, assumptions: Assumptions | None = None) -> StatedScanner:
     """`usable` marks the channels that are listened to."""
     detectors, notes = signals.detectors * signals.metres, []
-    name = recognised_scanner(detectors)
+    assumptions = assumptions or Assumptions()
+    name = recognised_scanner(detectors) if assumptions.guesses_scanner or signals._scanner_is_named else None
     preset: dict[str, Any] = presets()[name] if name else {}
     preset_sizes = {key: length_in_metres(preset[key], 1.0) for key in ELEMENT_SIZES if key in preset}
     stated_sizes = {key: value * signals.metres for key in ELEMENT_SIZES if (value := getattr(signals, key))}
-    if preset_sizes.keys() - stated_sizes.keys():
-        notes.append(f"The detectors lie like those of the scanner {name}, so its elements' sizes are assumed.")
+    assumed = ["elements' sizes"] * bool(preset_sizes.keys() - stated_sizes.keys())
+    if assumed := assumed + ["band"] * bool(name and has_guessed_band(signals)):
+        verb = "is" if assumed == ["band"] else "are"
+        notes.append(
+            f"The detectors lie like those of the scanner {name}, so its {' and '.join(assumed)} {verb} assumed."
+        )
     width, height, focus = map((preset_sizes | stated_sizes).get, ELEMENT_SIZES)
 
-    gains, model = calibrated_gains(signals), signals.acoustic_model or calibrated_model(signals)
+    gains, model = calibrated_gains(signals), signals.acoustic_model or calibrated_model(signals) or assumptions.model
     effects: list[Effect] = [Gains(usable * gains), Delay(signals.start)]
     if width:
         effects.append(ElementWidth(width))
@@ -75,6 +97,6 @@ def stated_scanner(signals: Signals, usable: np.ndarray) -> StatedScanner:
         effects.append(_element_height(signals, height, focus))
     if response := _response(signals, preset):
         effects.append(response)
-    speed = signals.coupling_speed or signals.speed_of_sound or signals.speed_guess or USUAL_SPEED
-    scanner = Scanner(detectors, speed, long=model == "long")
-    return StatedScanner(scanner.having(*effects), tuple(notes))
+    speed = signals.coupling_speed or signals.speed_of_sound or assumptions.speeds_round or signals.speed_guess
+    scanner = Scanner(detectors, speed or USUAL_SPEED, long=model == "long")
+    return StatedScanner(scanner.having(*effects), tuple(notes), assumptions)

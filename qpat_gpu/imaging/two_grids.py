@@ -109,6 +109,9 @@ class TwoGrids:
         solution = fine.with_prediction(
             fine.solve(FINE, start, None, lambda done: progress(first + (1 - first) * done))
         )
+        if (self.fine.unexplained(solution) > 1).any():
+            # Worse than no image. The coarse grid carried only what the detectors hardly hear, and blew that up.
+            solution = fine.with_prediction(fine.solve(COARSE, None, None))
         return solution, LastFrame(coarse.kept(rough, None), fine.kept(solution, None))
 
     def from_last_frame(self, last: LastFrame) -> tuple[Solution, LastFrame] | None:

@@ -113,6 +113,7 @@ class Signals:
     underlay_spacing: Any = None
     underlay_origin: Any = None
     _warnings: tuple[str, ...] = ()
+    _scanner_is_named: bool = False
 
     def __post_init__(self) -> None:
         self._set(length_unit=validation.length_unit(self.length_unit))
@@ -197,6 +198,7 @@ class Signals:
             raise InputError("The detectors' positions are not known: give --detectors FILE, a scanner or a shape.")
         if words := validation.text_of(positions):
             scanner, positions = named_scanner(words), positions_in_words(words, count, self.metres)
+            self._set(_scanner_is_named=scanner is not None)
             # A preset's other values are looked up by its positions, and the data may overrule them.
             for name in STATED_BY_SCANNER[: None if words.lower().endswith(".toml") else 1] if scanner else ():
                 if scanner and getattr(self, name) is None:

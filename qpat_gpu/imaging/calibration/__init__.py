@@ -8,9 +8,13 @@ backprojection proposes a value, and the misfit of a coarse model-based image de
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from qpat_gpu.backend import Backend
 from qpat_gpu.imaging.calibration.listening import Listening
+from qpat_gpu.imaging.calibration.models import turned_by
 from qpat_gpu.imaging.calibration.notes import describe_findings
 from qpat_gpu.imaging.calibration.probe import PROBE_STEPS
 from qpat_gpu.imaging.calibration.ring import RING_STEPS
@@ -30,9 +34,11 @@ def find_scanner(
 ) -> ScannerFindings:
     """`usual` is where the array hears well, and `widest` where it hears at all."""
     listening = Listening(recording, backend)
-    found = ScannerFindings(stated.scanner, field=usual, widest_field=widest, notes=stated.notes)
+    found = ScannerFindings(stated.scanner, usual, widest, stated.assumptions, notes=stated.notes)
     steps = RING_STEPS if listening.all_round else PROBE_STEPS
     for done, step in enumerate(steps, 1):
         found = step(found, listening)
         progress(done / len(steps))
+    if stated.assumptions.is_inverted:
+        found = replace(found, scanner=turned_by(found.scanner, np.pi))
     return describe_findings(found, stated.scanner, recording.signals)

@@ -37,10 +37,6 @@ def turned_by(scanner: Scanner, radians: float) -> Scanner:
     return scanner.having(Phase(float(np.angle(np.exp(1j * (scanner.phase + radians))))))
 
 
-def has_stated_response(scanner: Scanner) -> bool:
-    return bool(scanner.get(TabulatedResponse) or scanner.get(Resonance))
-
-
 def misfits(
     found: ScannerFindings,
     listening: Listening,
@@ -72,7 +68,7 @@ def _rivals(found: ScannerFindings, listening: Listening) -> list[tuple[Scanner,
     """Each other model, and the share of the present one's misfit that it must get below."""
     signals, scanner, rivals = listening.signals, found.scanner, []
     model_is_stated = signals.acoustic_model or signals.element_height or calibrated_model(signals)
-    if listening.ndim == 2 and not model_is_stated:
+    if listening.ndim == 2 and not (model_is_stated or found.assumptions.model):
         points = scanner.without(ElementHeight, *([] if signals.element_width else [ElementWidth]))
         rivals.append((points if scanner.get(ElementHeight) else replace(points, long=True), CLEARLY_BETTER))
     if found.turned is not None and is_turned(found.phase_left):
@@ -118,6 +114,12 @@ def choose_high_pass(found: ScannerFindings, listening: Listening, sample: np.nd
     curvature, slope, _ = np.polyfit(np.sqrt(CORNERS[near]), unexplained[near], 2)
     corner = np.clip(-slope / (2 * max(curvature, TINY)), 0, CORNERS[-1] ** 0.5) ** 2
     return replace(found, scanner=found.scanner.having(HighPass(float(corner))))
+
+
+def may_hear_unstated_band(found: ScannerFindings) -> bool:
+    return found.assumptions.may_assume_band and not (
+        found.scanner.get(TabulatedResponse) or found.scanner.get(Resonance)
+    )
 
 
 def keeping_edges_only(found: ScannerFindings, sparsity: Sparsity) -> ScannerFindings:

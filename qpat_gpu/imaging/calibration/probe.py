@@ -20,8 +20,8 @@ from qpat_gpu.imaging.calibration.models import (
     Variant,
     choose_high_pass,
     choose_model,
-    has_stated_response,
     keeping_edges_only,
+    may_hear_unstated_band,
     misfits,
     turned_by,
 )
@@ -132,7 +132,7 @@ def detect_unstated_band(found: ScannerFindings, listening: Listening) -> Scanne
     """A flat array or a bowl that no model explains hears only a band, as most such arrays do."""
     assert found.turned is not None
     usually_narrow = listening.ndim == 3 or facing_axis(found.scanner.detectors) is not None
-    if found.unexplained <= MODEL_HOLDS or not usually_narrow or has_stated_response(found.scanner):
+    if found.unexplained <= MODEL_HOLDS or not usually_narrow or not may_hear_unstated_band(found):
         return found
     return keeping_edges_only(replace(found, scanner=found.turned), EDGES_ONLY)
 
@@ -163,7 +163,10 @@ def find_speed_by_misfit(found: ScannerFindings, listening: Listening) -> Scanne
     tried = start + step * round((speed - start) / step)
     is_inside = abs(speed - start) < SEARCHED
     is_clear = is_inside and (misfit(tried + step) + misfit(tried - step)) / 2 > CLEAR_MINIMUM * misfit(tried)
-    if is_clear or misfit(tried) < CLEARLY_BETTER * misfit(scanner.speed):
+    if is_clear or (is_inside and misfit(tried) < CLEARLY_BETTER * misfit(scanner.speed)):
+        overrules_focus = found.speed_is_clear and abs(speed - scanner.speed) > TISSUE_SPEED_SD
+        is_usual = abs(speed - usual) <= TISSUE_SPEED_SD
+        is_clear &= is_usual or not overrules_focus
         return replace(found, scanner=replace(scanner, speed=speed), speed_is_clear=is_clear)
     return found
 

@@ -13,9 +13,9 @@ from qpat_gpu.imaging.calibration.listening import COARSE_NODES, FINE_NODES, Lis
 from qpat_gpu.imaging.calibration.models import (
     choose_high_pass,
     choose_model,
-    has_stated_response,
     is_turned,
     keeping_edges_only,
+    may_hear_unstated_band,
     turned_by,
 )
 from qpat_gpu.imaging.calibration.speeds import SEARCHED, usual_speed
@@ -47,7 +47,8 @@ def find_field_and_rough_speed(found: ScannerFindings, listening: Listening) -> 
     scanner, field, grid = found.scanner, found.field, grid_over(found.widest_field, FINE_NODES)
     for _ in range(2):
         if _speed_is_open(listening):
-            scanner = speeds.rough_speed(listening, scanner, field)
+            middle = found.assumptions.speeds_round or scanner.speed
+            scanner = speeds.rough_speed(listening, replace(scanner, speed=middle), field)
         bright = bright_places(listening.envelope(scanner, grid), grid, scanner.detectors)
         width_before, field = np.ptp(field, axis=0).max(), joined(field, box_round(bright, grid))
         if np.ptp(field, axis=0).max() < SAME_FIELD * width_before:
@@ -88,7 +89,7 @@ def find_sample(found: ScannerFindings, listening: Listening) -> ScannerFindings
 
 def find_lowest_frequency(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     # What turns the phase at all frequencies must also cut the band.
-    if is_turned(found.scanner.phase) and not has_stated_response(found.scanner):
+    if is_turned(found.scanner.phase) and may_hear_unstated_band(found):
         return keeping_edges_only(found, HALF_EDGES)
     return choose_high_pass(found, listening, None if found.outline is None else found.outline | found.bright)
 

@@ -11,6 +11,7 @@ from qpat_gpu.imaging.calibration.focus import Focus
 from qpat_gpu.imaging.calibration.listening import Listening
 from qpat_gpu.imaging.field import Box
 from qpat_gpu.imaging.fit import Sparsity
+from qpat_gpu.imaging.stated_scanner import Assumptions
 from qpat_gpu.scanner.effects import Coupling
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
@@ -21,6 +22,7 @@ class ScannerFindings:
     scanner: Scanner
     field: Box  # that the image should cover
     widest_field: Box
+    assumptions: Assumptions
     sample: Box | None = None  # round the sample, if the detectors surround it
     sparsity: Sparsity = Sparsity()
     speed_is_clear: bool = True
