@@ -31,3 +31,8 @@ def real_gpu():
 def backend(request):
     """The numerical tests run on each backend that this machine has."""
     return get_backend("cpu") if request.param == "cpu" else request.getfixturevalue("real_gpu")
+
+
+@pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -128,11 +128,29 @@ def test_acousticx_stores_its_channels_backwards():
         ("mua (1/cm/µM)", 1, True),
         ("absorbance (1/cm)", np.log(10), False),
         ("mua (1/mm)", 10, False),
+        ("Abs", np.log(10), False),
+        ("Abs (a.u.)", np.log(10), False),
+        ("abs. coeff. (1/mm)", 10, False),
     ],
 )
 def test_a_dyes_units(title, factor, molar):
     (dye,) = read_spectra(["dye=" + written("d.csv", f"nm,,{title}\n700,,200\n800,,100\n900,,-1\n")])
     assert dye.absorption == pytest.approx(factor * np.array([200, 100, 0])) and dye.per_micromolar == molar
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "nm,%T\n700,10\n800,100\n",
+        "Wavelength,Transmittance\n700,0.1\n800,1\n",
+        "Wavelength,T\nnm,%\n700,10\n800,100\n",
+        "Wavelength,Value\nnm,OD\n700,1\n800,0\n",
+        "Wavelength,mua\n(um),(mm^-1)\n0.7,0.230259\n0.8,0\n",
+    ],
+)
+def test_a_spectrophotometers_table(table):
+    (dye,) = read_spectra(["dye=" + written("d.csv", table)])
+    assert dye.at(np.array([700.0, 800])) == pytest.approx([np.log(10), 0], abs=1e-4)
 
 
 def test_a_channel_order_in_any_spelling():

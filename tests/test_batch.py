@@ -13,10 +13,7 @@ import qpat_gpu as qpat
 from qpat_gpu.cli.main import main
 from tests.support import scan
 
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 def write_scans(*names):

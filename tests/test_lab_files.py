@@ -22,9 +22,7 @@ RING, RATE = positions_in_words("ring,radius=0.02", 12, 1.0), 25e6
 IMAGE = np.random.default_rng(1).integers(10, 200, (9, 11)).astype(np.uint16)
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 @pytest.mark.parametrize(
@@ -60,14 +58,15 @@ def test_order_direction_pretrigger_and_one_file_per_wavelength():
     assert np.allclose(np.diff(clean(signals).samples[1]), 2 * np.diff(SOUND), atol=0.01)
 
 
-def test_verasonics_takes_the_acquisition_without_a_transmit():
+def structs(rows):
+    return np.array([tuple(row.values()) for row in rows], [(name, object) for name in rows[0]])
+
+
+def write_verasonics(of_receive=None, **more):
     wiring, buffer = np.random.default_rng(3).permutation(12), np.ones((450, 12, 2), np.int16)
     buffer[200:400, wiring, 1] = SOUND.T
 
-    def structs(rows):
-        return np.array([tuple(row.values()) for row in rows], [(name, object) for name in rows[0]])
-
-    usual = {"decimSampleRate": 40.0, "quadDecim": 2.0, "startDepth": 5.0}
+    usual = {"decimSampleRate": 40.0, "quadDecim": 2.0, "startDepth": 5.0} | (of_receive or {})
     cells = np.empty(1, object)
     cells[0] = buffer
     workspace = {
@@ -91,7 +90,27 @@ def test_verasonics_takes_the_acquisition_without_a_transmit():
         "Event": structs([{"tx": 1.0 + k % 2, "rcv": k + 1.0} for k in range(4)]),
         "Resource": {"Parameters": {"speedOfSound": 1500.0}},
     }
-    savemat("v.mat", workspace)
+    savemat("v.mat", workspace | more)
+
+
+def test_verasonics_time_gain_is_undone_and_interleaved_halves_are_no_frames():
+    curves = [
+        {"CntrlPts": np.full(8, 500.0), "rangeMax": 30.0},
+        {"CntrlPts": np.linspace(0, 1023, 8), "rangeMax": 30.0},
+    ]
+    write_verasonics({"TGC": 2.0}, TGC=structs(curves))
+    signals, wavelengths = qpat.load_signals("v.mat", frame=1), 5 + np.arange(200) / 8
+    assert signals.signals[0, 0] == pytest.approx(SOUND / 100 ** (wavelengths / 30), rel=1e-5)
+    assert "TGC" in signals._warnings[0]
+    write_verasonics({"TGC": 1.0}, TGC=structs(curves))
+    assert not qpat.load_signals("v.mat", frame=1)._warnings
+    write_verasonics({"sampleMode": "NS200BWI"})
+    with pytest.raises(qpat.InputError, match="interleave"):
+        qpat.load_signals("v.mat", frame=1)
+
+
+def test_verasonics_takes_the_acquisition_without_a_transmit():
+    write_verasonics()
     signals = qpat.load_signals("v.mat", frame=1)
     assert np.array_equal(signals.signals[0, 0], SOUND) and signals.length_unit == "mm"
     assert (signals.sampling_rate, signals.delay, signals.detectors[1, 0]) == pytest.approx((20e6, 1.5e-6, 0.3))

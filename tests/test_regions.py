@@ -14,10 +14,7 @@ from qpat_gpu.phantoms.errors import region_errors, target_medians
 from qpat_gpu.tissue import priors
 from tests.support import errors, plain_subject, scan
 
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 def rows_of(path):

@@ -20,9 +20,7 @@ TIMES = np.array([0.0, 60, 120, 300, 480, 900])
 QUIETLY = ["--out", "out", "--no-report", "--quiet", "--workers", "1"]
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 def table(name, **wanted):

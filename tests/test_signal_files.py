@@ -36,7 +36,7 @@ def patato(folder):
     return folder / "f"
 
 
-def ithera(folder, preamble=""):
+def ithera(folder, preamble="", more=""):
     def each(tag, values):
         return "".join(f"<{tag}>{value}</{tag}>" for value in values)
 
@@ -45,7 +45,7 @@ def ithera(folder, preamble=""):
     (folder / "Scan_1.msot").write_text(
         f"{preamble}<Scan><FRAME-DESC>{positions}</FRAME-DESC>"
         f"<WAVELENGTHS>{each('WAVELENGTH', (700, 800))}</WAVELENGTHS>"
-        f"<RECORDED-LENGTH>64</RECORDED-LENGTH><SAMPLING-FREQUENCY>40</SAMPLING-FREQUENCY>{pulses}</Scan>"
+        f"<RECORDED-LENGTH>64</RECORDED-LENGTH><SAMPLING-FREQUENCY>40</SAMPLING-FREQUENCY>{pulses}{more}</Scan>"
     )
     FRAMES.tofile(folder / "Scan_1.bin")
     return folder
@@ -95,3 +95,66 @@ def test_signals_come_back_whole(tmp_path, ending):
     signals = qpat.load_signals(ithera(tmp_path), frame=1, delay=1e-6, grid=(9, 7))
     qpat.save_measurement(signals, tmp_path / f"s{ending}")
     np.testing.assert_equal(qpat.load_signals(tmp_path / f"s{ending}").arrays(), signals.arrays())
+
+
+@pytest.mark.parametrize("form", ['<{0} coefficient="{1}"/>', "<{0}>{1}</{0}>"])
+def test_itheras_water_is_an_attribute_or_text(tmp_path, form):
+    water = "".join(form.format("WATER-ABSORPTION-COEFFICIENT", value) for value in (0.006, 0.02))
+    signals = qpat.load_signals(
+        ithera(tmp_path, more=f"{water}<PATH-LENGTH-IN-WATER>3</PATH-LENGTH-IN-WATER>"), frame=0
+    )
+    assert (signals.water_path, *signals.water_absorption) == pytest.approx((0.03, 0.6, 2))
+
+
+@pytest.mark.parametrize(
+    ("said", "energies"),
+    [
+        ({"CorrectionFactorApplied": True}, [1, 1]),
+        ({"CorrectionFactorApplied": False}, ENERGIES[1]),
+        ({"PREPROCESSING_ALGORITHM": "Standard Preprocessor"}, [1, 1]),
+        ({"PREPROCESSING_ALGORITHM": "iThera Bandpass"}, None),
+    ],
+)
+@pytest.mark.parametrize("stored", [(1, 6, 9), (9, 6, 1)])
+def test_patatos_images_keep_their_energies_and_their_spacing(tmp_path, said, energies, stored):
+    pictures = RNG.uniform(1, 2, (3, 2, 6, 9))
+    with h5py.File(patato(tmp_path), "a") as file:
+        image = file.create_dataset("recons/Any/0", data=pictures.reshape(3, 2, *stored))
+        for axis, count, view in zip("XYZ", (9, 6, 1), (8e-3, 10e-3, 0)):
+            image.attrs.update({f"RECONSTRUCTION_N{axis}": count, f"RECONSTRUCTION_FIELD_OF_VIEW_{axis}": view} | said)
+    found = qpat.load(tmp_path / "f", frame=1)
+    assert np.array_equal(found.images[:, 0], pictures[1].swapaxes(1, 2)) and found.spacing == (1e-3, 2e-3)
+    assert found.pulse_energy == pytest.approx(energies)
+
+
+def write_kwave(path, **datasets):
+    with h5py.File(path, "w") as file:
+        scalars = {"Nx": 20, "Ny": 16, "Nz": 1, "Nt": 70, "dt": 2.5e-8, "dx": 1e-3, "dy": 1e-3, "c_ref": 1490.0}
+        for name, value in (scalars | datasets).items():
+            file[name] = np.array(value, ndmin=3)
+    return path
+
+
+@pytest.mark.parametrize("sensors", ["copied", "beside", "named", "second file", "a box"])
+def test_the_compiled_kwaves_output_is_signals(tmp_path, sensors):
+    traces, nodes = FRAMES[0, 0].astype("f4"), np.c_[np.arange(5, 13), np.full(8, 3)]
+    mask, heard = {"sensor_mask_index": nodes @ [1, 20] + 1}, {"p": traces.T}
+    if sensors == "a box":
+        mask, heard = {"sensor_mask_corners": [6, 4, 1, 13, 4, 1]}, {"p/1": traces.T[:, None, None]}
+    folder = tmp_path / ("elsewhere" * (sensors in ("named", "second file")))
+    folder.mkdir(exist_ok=True)
+    set_up = write_kwave(folder / "in.h5", p0_source_input=np.ones((16, 20)), **mask)
+    output = write_kwave(tmp_path / "out.h5", p_final=np.ones((16, 20)), **heard, **mask if sensors == "copied" else {})
+    if sensors == "named":
+        with pytest.raises(qpat.InputError, match="--detectors"):
+            qpat.load_signals(output)
+    keys = {"detectors": str(set_up)} if sensors == "named" else {}
+    signals = qpat.load_signals(output, *[set_up] * (sensors == "second file"), **keys)
+    assert np.array_equal(signals.signals[0, 0], traces) and signals.detectors == pytest.approx((nodes - [10, 8]) / 1e3)
+    assert (signals.sampling_rate, signals.delay, signals.speed_guess) == pytest.approx((4e7, 1.5e-7, 1490))
+    assert signals.acoustic_model == "long"
+
+
+def test_after_a_time_reversal_kwaves_last_field_is_the_image(tmp_path):
+    output = write_kwave(tmp_path / "out.h5", p=FRAMES[0, 0].T, p_final=np.ones((16, 20)), p_source_flag=1)
+    assert qpat.load(output).grid == (20, 16)

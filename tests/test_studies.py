@@ -25,10 +25,7 @@ from qpat_gpu.phantoms.errors import target_medians
 from qpat_gpu.scanner.presets import positions_in_words
 from tests.support import point_signals, scan
 
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 def table(path):

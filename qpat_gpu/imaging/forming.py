@@ -152,7 +152,8 @@ def _best_of_rivals(recording: Recording, scan: Scan, formed: _Formed, backend: 
             own = _model_based(recording, own_scan, backend, _no_progress)
             attempt = Attempt(own_scan.scanner, own_scan.sparsity, own.least_unexplained)
             if beats(attempt, first) and attempt.unexplained < formed.least_unexplained:
-                note = f"A first image left {first.unexplained:.0%} of the signals unexplained. They fit better {rival.words}."
+                left = f"A first image left {min(first.unexplained, 1):.0%} of the signals unexplained."
+                note = f"{left} They fit better {rival.words}."
                 scan, formed = replace(own_scan, notes=(note, *own_scan.notes)), own
         if formed.least_unexplained < GOOD:
             break

@@ -15,7 +15,7 @@ from qpat_gpu.inputs.laying import ON_UNDERLAY, REGION_KEYS, Located
 from qpat_gpu.inputs.matching import STORED, TRANSPOSED
 from qpat_gpu.inputs.pixel_geometry import COLUMNS, IN_DOUBT, ROWS
 from qpat_gpu.io import keys
-from qpat_gpu.io.formats import pictures
+from qpat_gpu.io.formats import dicom, pictures
 from qpat_gpu.io.formats.regions import UPRIGHT
 from qpat_gpu.io.placing import geometry_of_map, spatial_axes
 from qpat_gpu.io.recognition import open_source
@@ -44,9 +44,9 @@ def file_reference(value: Any) -> tuple[Path, str | None] | None:
         for at in (at for at, letter in enumerate(text) if letter == ":" and at and Path(text[:at]).exists()):
             return Path(text[:at]), text[at + 1 :]
     looks_like_file = isinstance(value, PathLike) or Path(text).suffix[1:2].isalpha() and "=" not in text
-    return (
-        (Path(text), None) if looks_like_file or Path(text).is_file() or ("/" in text and Path(text).is_dir()) else None
-    )
+    # A folder may share its name with a word such as "auto".
+    is_folder = Path(text).is_dir() and ("/" in text or (text != "" and bool(dicom.files_in(Path(text)))))
+    return (Path(text), None) if looks_like_file or Path(text).is_file() or is_folder else None
 
 
 def as_painted(stored: StoredMap) -> StoredMap:
