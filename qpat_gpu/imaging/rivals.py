@@ -24,7 +24,6 @@ from qpat_gpu.scanner.product import Scanner
 # Shares of the weighted signals' energy that an image leaves unexplained. Measured scans leave 0.06 to 0.3 under a
 # broad band. An image of edges leaves out much by design: 0.25 to 0.65.
 HOLDS, GOOD, POOR, WARNED_OF, HOPELESS = 0.05, 0.1, 0.35, 0.6, 0.85
-NEAR_PHASE = np.radians(15)
 FAR_BETTER = 1 / 3  # of the first image's share. Each model weighs the frequencies in its own way
 
 
@@ -64,25 +63,17 @@ def _other_speeds(signals: Signals, first: Attempt) -> Iterator[Rival]:
             yield Rival(Assumptions(speeds_round=float(middle)), "at another speed of sound")
 
 
-def _may_be_long(first: Attempt) -> bool:
-    """A long object's sound lags a thin one's by an eighth of a turn, which can be taken for the detectors' band."""
-    is_an_eighth = abs(np.sin(first.scanner.phase + np.pi / 4)) < np.sin(NEAR_PHASE)
-    return bool(first.sparsity.of_surroundings and not first.scanner.long and is_an_eighth)
-
-
 def rivals_of(signals: Signals, first: Attempt) -> Iterator[Rival]:
     """The likeliest first. A calibration's gain holds only for the kind of image that its phantom had."""
-    if calibrated_model(signals):
+    if first.unexplained < GOOD or calibrated_model(signals):
         return
-    if first.unexplained > GOOD:
-        if has_guessed_band(signals):
-            yield Rival(Assumptions(guesses_scanner=False), "without the band and the elements of a known scanner")
-        yield from _other_speeds(signals, first)
-    is_poor = first.unexplained > (WARNED_OF if first.sparsity.of_surroundings else POOR)
-    if is_poor or _may_be_long(first):
+    if has_guessed_band(signals):
+        yield Rival(Assumptions(guesses_scanner=False), "without the band and the elements of a known scanner")
+    yield from _other_speeds(signals, first)
+    if first.unexplained > (WARNED_OF if first.sparsity.of_surroundings else POOR):
         yield from _other_models(signals, first)
-    if is_poor and any(first.sparsity):  # elsewhere the search has fitted both
-        yield Rival(Assumptions(is_inverted=True), "with the other polarity")
+        if any(first.sparsity):  # elsewhere the search has fitted both
+            yield Rival(Assumptions(is_inverted=True), "with the other polarity")
 
 
 def beats(rival: Attempt, first: Attempt) -> bool:

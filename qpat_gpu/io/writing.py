@@ -13,7 +13,10 @@ import numpy as np
 from qpat_gpu.errors import InputError
 from qpat_gpu.inputs.calibration import Calibration
 from qpat_gpu.inputs.calibration_text import text_of_calibration
+from qpat_gpu.inputs.drawing import Drawing
+from qpat_gpu.inputs.laying import LAID_KEYS, Located
 from qpat_gpu.inputs.measurement import Measurement
+from qpat_gpu.inputs.pixel_geometry import ROWS
 from qpat_gpu.inputs.signals import Signals
 from qpat_gpu.io.atomic import atomically, refuse_overwriting
 from qpat_gpu.io.formats import hdf5, matlab, nifti, numpy_files, tiff
@@ -56,6 +59,11 @@ def as_stored(arrays: dict[str, Any]) -> dict[str, Any]:
     return {k: "\n".join(v) if np.ndim(v) == 1 and np.asarray(v).dtype.kind == "U" else v for k, v in arrays.items()}
 
 
+def _needs_a_grid(key: str, value: Any) -> bool:
+    is_picture = key == "underlay" and isinstance(value, Located) and value.geometry.first_axis == ROWS
+    return is_picture or isinstance(value, Drawing)
+
+
 def save_measurement(measurement: Measurement | Signals, path: str | PathLike[str]) -> None:
     """Write what `load` or `load_signals` reads back. Signals go to .npz, .mat or .h5, images also to NIfTI or TIFF."""
     refuse_overwriting([Path(path)], measurement._files)
@@ -63,6 +71,8 @@ def save_measurement(measurement: Measurement | Signals, path: str | PathLike[st
     if isinstance(measurement, Signals):
         if WRITERS[ending_of(Path(path))] not in (numpy_files.write_npz, matlab.write_mat, hdf5.write_hdf5):
             raise InputError("NIfTI and TIFF hold images only. Save signals as .npz, .mat or .h5.")
+        if waiting := [key for key in LAID_KEYS if _needs_a_grid(key, getattr(measurement, key))]:
+            raise InputError(f"This {waiting[0]} finds its place only on an image. Save the signals without it.")
         write_arrays(Path(path), stamped("signals", arrays))
         return
     if measurement.image_method is not None:

@@ -70,7 +70,9 @@ def _rivals(found: ScannerFindings, listening: Listening) -> list[tuple[Scanner,
     model_is_stated = signals.acoustic_model or signals.element_height or calibrated_model(signals)
     if listening.ndim == 2 and not (model_is_stated or found.assumptions.model):
         points = scanner.without(ElementHeight, *([] if signals.element_width else [ElementWidth]))
-        rivals.append((points if scanner.get(ElementHeight) else replace(points, long=True), CLEARLY_BETTER))
+        # A long object turns the phase by an eighth, so its speed is the one that was found at any phase.
+        long = replace(points, long=True, speed=(found.turned or scanner).speed)
+        rivals.append((points if scanner.get(ElementHeight) else long, CLEARLY_BETTER))
     if found.turned is not None and is_turned(found.phase_left):
         rivals.append((found.turned, CLEARLY_BETTER**0.5))
     return rivals
@@ -91,6 +93,8 @@ def choose_model(found: ScannerFindings, listening: Listening) -> ScannerFinding
         own = misfits(found, listening, rival, variants)
         if own.min() / needed_share < best_score and not (overrules and own.min() > MODEL_HOLDS):
             best, best_misfits, best_score = rival, own, own.min() / needed_share
+            if own.min() <= MODEL_HOLDS:
+                break
 
     polarity, corner = variants[int(best_misfits.argmin())]
     scanner = turned_by(best, np.pi if polarity < 0 else 0.0).having(HighPass(corner))
