@@ -207,7 +207,7 @@ def read_design(path: Path, files: Sequence[Path] = ()) -> Design:
             continue
         for column in ("group", "animal"):
             if column in row:
-                row[column] = spellings.setdefault((column, row[column].casefold()), row[column])
+                row[column] = spellings.setdefault((column, row[column].casefold().rstrip(".")), row[column])
             elif any(column in other for _, other in rows):
                 raise InputError(f"{where}, gives no {column} for {row['file']}. Fill in every line.")
         for column in row.keys() & {"labels", "mask"}:
