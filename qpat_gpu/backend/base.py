@@ -51,6 +51,10 @@ class Backend:
         """As `map`, for calls that do not depend on each other. The CPU makes them side by side."""
         return list(map(function, *arguments))
 
+    def batches(self, rows: int) -> list[slice]:
+        """How to split rows for `each`. A card takes them all at once."""
+        return [slice(0, rows)]
+
     def uploaded_matrix(self, matrix: Any) -> Any:
         """Of a SciPy matrix in the CSR format."""
         parts = matrix.data, matrix.indices, matrix.indptr

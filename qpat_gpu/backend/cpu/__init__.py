@@ -19,6 +19,7 @@ import scipy.sparse
 
 from qpat_gpu.backend.base import Backend, Value
 from qpat_gpu.backend.cpu import cholesky, kernels, threads
+from qpat_gpu.backend.cpu.pivots import SIDES
 
 
 class CpuBackend(Backend):
@@ -43,6 +44,11 @@ class CpuBackend(Backend):
 
     def each(self, function: Callable[..., Value], *arguments: Iterable[Any]) -> list[Value]:
         return threads.side_by_side([partial(function, *each) for each in zip(*arguments)])
+
+    def batches(self, rows: int) -> list[slice]:
+        """As many rows as a triangular solve takes at once, whose temporaries also stay in the cache."""
+        count = min(threads.THREADS * -(-rows // (SIDES * threads.THREADS)), rows)
+        return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
 
     @contextmanager
     def activated(self) -> Iterator[None]:

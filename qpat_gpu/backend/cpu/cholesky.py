@@ -15,9 +15,12 @@ from numba import uint64
 
 from qpat_gpu.backend.base import Array, Shape
 from qpat_gpu.backend.cpu.jit import Kernel, Part, inlined, serial, share
+from qpat_gpu.backend.cpu.lanes import aligned_empty
+from qpat_gpu.backend.cpu.pivots import SIDES, backward, forward
+from qpat_gpu.backend.cpu.threads import side_by_side
 
 LEAF_NODES = 12
-MANY_ROWS = 8  # right-hand sides, from which they are worth taking together
+MANY_ROWS = 5  # right-hand sides, from which they are worth taking together
 
 
 class Fronts(NamedTuple):
@@ -188,42 +191,28 @@ def _substitute(part: Part, tree: Fronts, factor: Array, b: Array, out: Array) -
         _substitute_one(tree, factor, b[column], out[column])
 
 
-@partial(Kernel, allocates=True)
-def _substitute_together(part: Part, tree: Fronts, factor: Array, b: Array, out: Array) -> None:
-    """With the right-hand sides innermost, so that each entry of the factor is read once for all of them."""
-    rows = share(len(b), part)
-    first, count = uint64(rows.start), uint64(rows.stop - rows.start)
-    x, own = np.empty((b.shape[1], count)), np.empty(count)
-    for rank in range(b.shape[1]):
-        for j in range(count):
-            x[uint64(rank), j] = b[first + j, uint64(tree.order[rank])]
+@serial
+def _substitute_some(tree: Fronts, factor: Array, b: Array, out: Array, x: Array) -> None:
+    """Up to SIDES right-hand sides, innermost in x, so that each entry of the factor is read once for all of them."""
+    for node in range(b.shape[1]):
+        row = x[uint64(tree.rank[node])]
+        for side in range(SIDES):
+            row[side] = b[side, uint64(node)] if side < len(b) else 0.0
     at = 0
     for f in range(len(tree.pivots)):
         end = tree.starts[f + 1]
         for pivot in range(tree.starts[f], tree.starts[f] + tree.pivots[f]):
-            for j in range(count):
-                own[j] = x[tree.members[pivot], j]
-                x[tree.members[pivot], j] *= factor[at]
-            for k in range(1, end - pivot):
-                entry, later = factor[uint64(at + k)], tree.members[uint64(pivot + k)]
-                for j in range(count):
-                    x[later, j] -= entry * own[j]
+            forward(x, tree.members, factor, pivot, at, end - pivot)
             at += end - pivot
     for f in range(len(tree.pivots) - 1, -1, -1):
         end = tree.starts[f + 1]
         for pivot in range(tree.starts[f] + tree.pivots[f] - 1, tree.starts[f] - 1, -1):
             at -= end - pivot
-            for j in range(count):
-                own[j] = x[tree.members[pivot], j]
-            for k in range(1, end - pivot):
-                entry, later = factor[uint64(at + k)], tree.members[uint64(pivot + k)]
-                for j in range(count):
-                    own[j] -= entry * x[later, j]
-            for j in range(count):
-                x[tree.members[pivot], j] = own[j]
-    for rank in range(b.shape[1]):
-        for j in range(count):
-            out[first + j, uint64(tree.order[rank])] = x[uint64(rank), j]
+            backward(x, tree.members, factor, pivot, at, end - pivot)
+    for node in range(b.shape[1]):
+        row = x[uint64(tree.rank[node])]
+        for side in range(len(b)):
+            out[side, uint64(node)] = row[side]
 
 
 def factorise(shape: Shape, weights: Array, shunt: Array) -> Callable[[Array], Array]:
@@ -232,9 +221,16 @@ def factorise(shape: Shape, weights: Array, shunt: Array) -> Callable[[Array], A
     factor = _factorise(tree, shape[1], weights, shunt)
 
     def solve(b: Array) -> Array:
-        out = np.empty(b.shape)
-        substitute = _substitute if len(b) < MANY_ROWS else _substitute_together
-        substitute[factor.size * (len(b) - 1) // 2](tree, factor, np.ascontiguousarray(b), out)
+        out, b = np.empty(b.shape), np.ascontiguousarray(b)
+
+        def solve_some(first: int) -> None:
+            some = slice(first, first + SIDES)
+            _substitute_some(tree, factor, b[some], out[some], aligned_empty((b.shape[1], SIDES), out.dtype))
+
+        if len(b) < MANY_ROWS:
+            _substitute[factor.size * (len(b) - 1) // 2](tree, factor, b, out)
+        else:
+            side_by_side([partial(solve_some, first) for first in range(0, len(b), SIDES)])
         return out
 
     return solve

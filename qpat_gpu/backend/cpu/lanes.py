@@ -110,7 +110,7 @@ def _aligned(allocate: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return spare[start : start + len(spare) - 16].reshape(shape)
 
 
-aligned_zeros = partial(_aligned, np.zeros)
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
 
 
 @Kernel
@@ -124,7 +124,7 @@ def interleaved(rows: Array, lanes: Lanes) -> Array:
     """(rows, ...) as (values, lanes), filled up with zeros."""
     if len(lanes) == 1:
         return np.ascontiguousarray(rows).reshape(-1, 1)
-    out = _aligned(np.empty, (rows[0].size, len(lanes)), rows.dtype)
+    out = aligned_empty((rows[0].size, len(lanes)), rows.dtype)
     _interleave[out.size // 4](lanes, rows.reshape(len(rows), -1), out)
     return out
 

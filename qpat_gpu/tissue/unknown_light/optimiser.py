@@ -85,7 +85,7 @@ class _NormalEquations:
         self._terms = [term.linearise(point, self.image) for term in terms]
 
         following = self._cells_following_weights()
-        self.curvature = self._weight_curvature(following)
+        self.curvature = self._weight_curvature(following, [term.resists_weights for term in terms])
         self._following = following.reshape(len(following), -1)
 
     def _cells_following_weights(self) -> Array:
@@ -98,16 +98,27 @@ class _NormalEquations:
         following[bulk.span] = bulk.modes[..., None] * (1 - share)
         return following
 
-    def _weight_curvature(self, following: Array) -> WeightCurvature:
-        xp, size = self._scene.xp, self._scene.parameters.size
-        changes = self.tangent.change(following, xp.eye(size))
+    def _weight_curvature(self, following: Array, resisting: list[bool]) -> WeightCurvature:
+        backend, xp, size = self._scene.backend, self._scene.xp, self._scene.parameters.size
+        unit_steps, absorption_changes = xp.eye(size), xp.empty(following.shape)
+        jacobians = {k: xp.empty((size, self._terms[k].residual.size)) for k in np.flatnonzero(resisting).tolist()}
 
-        def hessian_and_gradient(term: Linearisation) -> tuple[Array, Array]:
-            jacobian = term.apply(changes).reshape(size, -1)
-            return jacobian @ jacobian.T, jacobian @ term.residual.reshape(-1)
+        def fill_rows(some: slice) -> None:
+            change = self.tangent.change(following[some], unit_steps[some])
+            absorption_changes[some] = change.log_absorption
+            for k, jacobian in jacobians.items():
+                jacobian[some] = self._terms[k].apply(change).reshape(len(change.weights), -1)
 
-        hessians, gradients = zip(*self._scene.backend.each(hessian_and_gradient, self._terms))
-        return WeightCurvature(changes.log_absorption, xp.stack(hessians), xp.stack(gradients))
+        def fill_term(k: int) -> None:
+            hessians[k], gradients[k] = (
+                jacobians[k] @ jacobians[k].T,
+                jacobians[k] @ self._terms[k].residual.reshape(-1),
+            )
+
+        hessians, gradients = xp.zeros((len(resisting), size, size)), xp.zeros((len(resisting), size))
+        backend.each(fill_rows, backend.batches(size))
+        backend.each(fill_term, jacobians)
+        return WeightCurvature(absorption_changes, hessians, gradients)
 
     def _split(self, step: Array) -> tuple[Array, Array]:
         return step[: self._cells].reshape(self._shape), step[self._cells :]

@@ -43,6 +43,8 @@ class Linearisation(NamedTuple):
 class Term:
     evidence: ClassVar[str] = "the image's fading and shadows"
     """What the report names, where the absorption's level rests on this term."""
+    resists_weights: ClassVar[bool] = True
+    """False if the cells follow the weights in just the way that leaves this term as it is."""
     contrast_slope: Array = 0.0
     """(cells,): how fast the term would grow if each cell's contrast did. Only `Jacobian` reads it."""
 

@@ -87,6 +87,8 @@ class BulkIsCommonest(Term):
 class DarkIsBulk(Term):
     """residual = (log μa − log bulk) / a small SD, in each cell of tissue that is not visible."""
 
+    resists_weights = False
+
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         self._inverse_sd = scene.tissue * ~scene.visible / priors.most_texture_colour_sd
