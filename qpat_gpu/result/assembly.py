@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -28,24 +29,20 @@ NO_COLOUR = (
 INTERRUPTED = "it was interrupted"
 
 
-def _optical_maps(problem: Problem, estimate: Estimate) -> dict[str, Array]:
-    """Each has a leading axis of wavelengths."""
+def _optical_maps(problem: Problem, estimate: Estimate) -> Iterator[tuple[str, Array]]:
+    """Each has a leading axis of wavelengths. They come one by one, so that none is held twice."""
     absorption = estimate.absorption * problem.centimetres_per_unit
     diffusion = estimate.diffusion / problem.centimetres_per_unit
-    maps = {
-        "absorption": absorption,
-        "diffusion": diffusion,
-        "reduced_scattering": problem.backend.xp.maximum(1 / (3 * diffusion) - absorption, 0),
-        "fluence": estimate.fluence,
-        "residual": estimate.residual,
-        "visibility": estimate.visibility,
-    }
+    yield "absorption", absorption
+    yield "diffusion", diffusion
+    yield "reduced_scattering", problem.backend.xp.maximum(1 / (3 * diffusion) - absorption, 0)
+    del absorption, diffusion
+    yield from ((name, getattr(estimate, name)) for name in ("fluence", "residual", "visibility"))
     if (uncertainty := estimate.uncertainty) is not None:
-        maps["absorption_uncertainty"] = uncertainty.sd("shared", "own")
-        maps["diffusion_uncertainty"] = uncertainty.diffusion_sd
+        yield "absorption_uncertainty", uncertainty.sd("shared", "own")
+        yield "diffusion_uncertainty", uncertainty.diffusion_sd
         if uncertainty.tells_shared_from_own:
-            maps["absorption_shared_uncertainty"] = uncertainty.sd("shared")
-    return maps
+            yield "absorption_shared_uncertainty", uncertainty.sd("shared")
 
 
 def _choices(problem: Problem, estimate: Estimate, saturation_shares: dict[str, float]) -> dict[str, Any]:
@@ -87,13 +84,14 @@ def build_result(
     def on_grid(values: Array) -> np.ndarray:
         return to_host(lattice.unflatten(values * problem.model.tissue))
 
-    optical = _optical_maps(problem, estimate)
     has_colour = _has_colour(problem)
     blood = BloodMaps({}, {}, {}, {})
     if has_colour:
-        blood = blood_maps(unmixing, optical["absorption"], estimate, problem.model.tissue)
+        blood = blood_maps(unmixing, estimate.absorption * problem.centimetres_per_unit, estimate, problem.model.tissue)
+    choices = _choices(problem, estimate, blood.shares) | {"fingerprint": identity, "quality": quality} | blood.choices
     values: dict[str, Any] = {name: getattr(measurement, name) for name in CARRIED}
-    values |= {name: on_grid(maps if measurement.has_wavelength_axis else maps[0]) for name, maps in optical.items()}
+    for name, maps in _optical_maps(problem, estimate):
+        values[name] = on_grid(maps if measurement.has_wavelength_axis else maps[0])
     values |= {name: on_grid(saturation) for name, saturation in blood.saturation.items()}
     if estimate.neighbours is not None:
         values["neighbour_share"] = on_grid(estimate.neighbours.share)
@@ -114,9 +112,7 @@ def build_result(
         stop_reason=stop.reason,
         version=__version__,
         settings=problem.settings.recorded(),
-        choices=_choices(problem, estimate, blood.shares)
-        | {"fingerprint": identity, "quality": quality}
-        | blood.choices,
+        choices=choices,
         history={name: np.array(column) for name, column in solver.state.history.items()},
         warnings=[],
         _files=measurement._files,

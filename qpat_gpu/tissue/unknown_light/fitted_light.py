@@ -138,13 +138,9 @@ class FittedLight:
         scattering_sd = float(np.hypot(priors.local_scattering_sd, bulk_scattering_sd))
         return Uncertainty(budget, self.pixels.xp.full(maps.absorption.shape, scattering_sd))
 
-    def estimate(self) -> Estimate:
+    def _against_the_data(self, maps: Corrected) -> tuple[Array, Array, Array]:
+        """The fluence, the residual and the visibility."""
         problem, pixels, xp = self.problem, self.pixels, self.pixels.xp
-        maps = rough_maps(pixels) if self.evidence is None else corrected_maps(pixels)
-        diffusion = 1 / (3 * (maps.absorption + pixels.scattering_at(maps.apparent)))
-        if bounds := problem.settings.diffusion_bounds:
-            diffusion = diffusion.clip(*(bound * problem.centimetres_per_unit for bound in bounds))
-
         # Back from the fit's unit to pressure / Γ.
         energy_unit = xp.asarray(self.model.scan.unit * energy_at_tissue(problem.measurement))[:, None, None]
         absorbed = maps.apparent[:, None] * pixels.light
@@ -154,10 +150,20 @@ class FittedLight:
             problem, light, energy_unit * predicted, energy_unit * absorbed, energy_unit * pixels.noise
         )
         scales = xp.asarray([channel.nominal_scale for channel in problem.channels])[:, None, None]
+        return light / (pixels.gain * scales * problem.centimetres_per_unit), residual, visibility
+
+    def estimate(self) -> Estimate:
+        problem, pixels = self.problem, self.pixels
+        maps = rough_maps(pixels) if self.evidence is None else corrected_maps(pixels)
+        diffusion = 1 / (3 * (maps.absorption + pixels.scattering_at(maps.apparent)))
+        if bounds := problem.settings.diffusion_bounds:
+            diffusion = diffusion.clip(*(bound * problem.centimetres_per_unit for bound in bounds))
+
+        fluence, residual, visibility = self._against_the_data(maps)
         return Estimate(
             absorption=maps.absorption,
             diffusion=diffusion,
-            fluence=light / (pixels.gain * scales * problem.centimetres_per_unit),
+            fluence=fluence,
             residual=residual,
             visibility=visibility,
             choices=self._choices(),

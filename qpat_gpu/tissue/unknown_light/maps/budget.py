@@ -9,6 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from qpat_gpu.backend import Array
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.estimate import Variance
@@ -133,7 +135,12 @@ def _of_scatter(found: Solved, scatter: Array) -> Variance:
     return Variance(shared=relative, colour_shared=priors.clutter_colour_share**2 * relative, spectrum=error)
 
 
+def _in_less_memory(variance: Variance) -> Variance:
+    """The budget holds some twenty maps for each wavelength, and none needs more than three digits."""
+    return Variance(*(part.astype(np.float32) if getattr(part, "ndim", 0) > 1 else part for part in variance))
+
+
 def variance_budget(pixels: Pixels, maps: Corrected, posterior: Posterior) -> dict[str, Variance]:
     found = Solved(pixels, maps, posterior)
     causes = CAUSES | {name: partial(_of_scatter, scatter=scatter) for name, scatter in pixels.scatter.items()}
-    return dict(zip(causes, pixels.problem.backend.each(lambda cause: cause(found), causes.values())))
+    return dict(zip(causes, pixels.problem.backend.each(lambda cause: _in_less_memory(cause(found)), causes.values())))

@@ -69,7 +69,8 @@ class Pixels:
         self.bulk = lighting.bulk.reshape(shape).mean(axis=1)
         self.scattering = lighting.scattering.reshape(shape).mean(axis=1)
 
-        self.lost_bulk = (1 - scan.losses.bulk_heard) * self.bulk[:, None] * self.light
+        lost_share = 1 - scan.losses.bulk_heard
+        self.lost_bulk = lost_share and lost_share * self.bulk[:, None] * self.light
         """The energy that the bulk absorbs, as far as the scanner does not hear it."""
         self.precision = (self.valid * (self.light / self.noise) ** 2).sum(axis=1) + TINY
         """(wavelengths, pixels): the inverse variance of image / light under the white noise, over all lights."""
