@@ -205,6 +205,7 @@ RECONSTRUCTIONS = {
     "auto, from signals": lambda: (_heard(), {"max_iterations": 1}),
     "auto, from signals, by subsets": lambda: (_heard(1), {"max_iterations": 1}),
     "auto, under dark skin": lambda: (_with_echo(), {"max_iterations": 2}),
+    "auto, an image without its fading": lambda: (scan("forearm", 40).measurement, {"fading": "lost"}),
     "auto, calibrated, with a known saturation": lambda: (
         _calibrated(),
         {"reference_saturation": {1: 0.7}, "max_iterations": 2},

@@ -4,13 +4,20 @@ import csv
 import tracemalloc
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qpat_gpu as qpat
+from qpat_gpu.backend import get_backend
+from qpat_gpu.backend.cpu import kernels
+from qpat_gpu.batch.items import run_item
+from qpat_gpu.batch.planning import contents_of, plan_items
 from qpat_gpu.cli.main import main
+from qpat_gpu.imaging.forming import form_frame
 from qpat_gpu.phantoms.errors import region_errors, target_medians
+from qpat_gpu.run.job import Job, Outputs
 from qpat_gpu.tissue import priors
 from tests.support import errors, plain_subject, scan
 
@@ -114,6 +121,36 @@ def test_frames_of_signals_share_their_set_up_and_follow_a_change():
     assert first.speed_of_sound == second.speed_of_sound and np.array_equal(first.mask, second.mask)
     moved = target_medians(second.oxygen_saturation - first.oxygen_saturation, scans[0].truth["targets"])
     assert moved == pytest.approx([0, 0, 0.1, 0, 0, 0], abs=0.015)
+
+
+@pytest.mark.parametrize(("phantom", "band"), [("mouse", None), ("forearm", None), ("forearm", 2e6)])
+def test_the_same_signals_give_the_same_image_in_every_frame(phantom, band):
+    signals = replace(qpat.simulate(phantom, 40, signals=True).signals, centre_frequency=band)
+    backend = get_backend("cpu")
+    first, scan = form_frame(signals, "model", backend)
+    for brightness in (1.0, 0.9, 1.0):
+        later, scan = form_frame(replace(signals, signals=brightness * signals.signals), "model", backend, scan)
+        assert qpat.percent_error(later.pressure, brightness * first.pressure) < 0.3
+
+
+def test_frames_go_through_the_operator_together_in_a_list_and_in_a_batch(monkeypatch):
+    before, after = (qpat.simulate(mouse(change), 40, signals=True).signals for change in (0.0, 0.1))
+    film, rows, project = [before, before, after, after, after], [], kernels.project
+    one_by_one = list(qpat.reconstruct_series(iter(film)))
+    monkeypatch.setattr(kernels, "project", lambda *given: (rows.append(len(given[-1])), project(*given)))
+    together = list(qpat.reconstruct_series(film))
+    assert max(rows) == 3 * 5
+    change = one_by_one[2].pressure - one_by_one[0].pressure
+    assert qpat.percent_error(together[2].pressure - together[0].pressure, change) < 5
+    assert qpat.percent_error(together[1].pressure, together[0].pressure) < 0.1
+
+    np.savez("film.npz", **before.arrays() | {"signals": [frame.signals for frame in film]})
+    rows.clear()
+    job, series = Job((Path("film.npz"),)), None
+    for item in plan_items([job], [contents_of(job)], Outputs(Path("r.npz"), with_report=False)):
+        row, _, series, *_ = run_item(item, series)
+        assert row.status == "done"
+    assert max(rows) == 3 * 5
 
 
 def test_under_known_lights_a_frame_starts_from_the_last_unless_it_shows_another_sample():

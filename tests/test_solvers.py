@@ -10,7 +10,8 @@ from qpat_gpu.light.model import LightModel, Optics
 from qpat_gpu.light.operator import LightField
 from qpat_gpu.solvers import conjugate_gradients
 from qpat_gpu.solvers.assembled import assemble
-from qpat_gpu.solvers.lattice import Lattice
+from qpat_gpu.solvers.lattice import Lattice, Stencil
+from qpat_gpu.solvers.linear import LinearSolver
 from qpat_gpu.solvers.multigrid import Multigrid
 
 
@@ -93,3 +94,12 @@ def test_a_problem_beyond_memory_is_refused_with_the_estimate(backend):
         qpat.solve_fluence(huge, 0.1, "all", 0.1, backend=backend.name)
     with pytest.raises(qpat.TooLargeError):
         qpat.simulate("volume", 3000)
+
+
+@pytest.mark.parametrize("sides", [5, 16, 37])
+def test_many_right_hand_sides_at_once_match_each_alone(sides):
+    rng, lattice = np.random.default_rng(sides), Lattice((13, 22), (1.0, 1.0))
+    weights = rng.uniform(0.5, 2, (2, lattice.size)) * lattice.links(np.ones(lattice.size, bool))
+    solver = LinearSolver(Stencil(lattice, weights, rng.uniform(0.01, 1, lattice.size)), "direct")
+    b = rng.normal(size=(sides, lattice.size))
+    assert solver.solve(b, 0) == pytest.approx(np.vstack([solver.solve(row[None], 0) for row in b]), rel=1e-9)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import chdir, suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpat_gpu.backend import get_backend
 from qpat_gpu.batch.survey import survey
 from qpat_gpu.errors import InputError, QpatError
 from qpat_gpu.inputs.measurement import Measurement
@@ -68,6 +71,7 @@ class Item:
     after: int | None = None  # the item whose series this one goes on with
     surveyed: tuple[int, ...] = ()  # the frames, if this is the survey that they wait for
     stored: tuple[Path, ...] = ()  # their results
+    following: tuple[int, ...] = ()  # the frames that go on with this one's series
     order: tuple[int, int] = (0, 0)  # in the tables
 
     def failure(self, message: str, series: Series | None = None) -> Outcome:
@@ -115,6 +119,11 @@ def _left_out(item: Item, quality: str, series: Series | None) -> Outcome:
     return Outcome(row, (), series, warnings=(row.message,))
 
 
+def _following_frames(item: Item) -> Iterator[Measurement | Signals]:
+    with suppress(QpatError):  # which that frame's own item will report
+        yield from (item.job.of_frame(frame).read()[0] for frame in item.following)
+
+
 def _run(item: Item, series: Series | None) -> Outcome:
     job, start = item.job, time.perf_counter()
     if item.surveyed:
@@ -134,6 +143,7 @@ def _run(item: Item, series: Series | None) -> Outcome:
     result = earlier = _finished(item, scan)
     if result is None:
         series = copy(series) or Series(job.motion)
+        series.form_ahead(chain([scan], _following_frames(item)), get_backend(job.backend, job.device))
         resume = resumable(item.outputs.checkpoint, scan, job.method, settings)
         result = run_job(job, scan, settings, item.outputs, resume, series=series, inputs=item.digest)
     mask = result.mask

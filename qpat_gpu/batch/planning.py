@@ -118,7 +118,10 @@ def plan_items(jobs: list[Job], contents: list[Contents], template: Outputs) -> 
                 outputs = replace(template, result=result, with_table=labelled and not template.compact)
                 of_frame = own.of_frame(frame) if held.is_numbered else own
                 after = len(items) - 1 if number % CHAIN else survey
-                items.append(Item(of_frame, outputs, Path.cwd(), digest, after, order=(order, frame)))
+                following = tuple(frames[number + 1 : number + CHAIN - number % CHAIN])
+                items.append(
+                    Item(of_frame, outputs, Path.cwd(), digest, after, following=following, order=(order, frame))
+                )
             if survey is not None:
                 items[survey] = replace(
                     items[survey], stored=tuple(item.outputs.result for item in items[survey + 1 :])

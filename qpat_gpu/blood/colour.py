@@ -14,10 +14,12 @@ from __future__ import annotations
 
 from functools import cache
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpat_gpu.backend import Array, array_module, to_host
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.blood.shading import shading_length
 from qpat_gpu.blood.specimens import Specimen
 from qpat_gpu.blood.spectra import (
@@ -130,11 +132,22 @@ def _prior_of_saturation(name: str) -> np.ndarray:
     return (1 - EVEN_SHARE) * steps / steps.sum() + EVEN_SHARE * np.diff(edges)
 
 
-def _quantiles(probabilities: np.ndarray, levels: tuple[float, ...]) -> list[np.ndarray]:
+def _quantiles(probabilities: Array, levels: tuple[float, ...]) -> list[Array]:
     """Of (spectra, saturations), taken as even within each step."""
     edges = np.r_[0, (SATURATIONS[1:] + SATURATIONS[:-1]) / 2, 1]
-    below = np.cumsum(probabilities, axis=1) - probabilities
-    return [((level - below) / (probabilities + 1e-300)).clip(0, 1) @ np.diff(edges) for level in levels]
+    below, widths = probabilities.cumsum(axis=1) - probabilities, array_module(probabilities).asarray(np.diff(edges))
+    return [((level - below) / (probabilities + 1e-300)).clip(0, 1) @ widths for level in levels]
+
+
+@fused
+def _whitened_square(along_axis: Array, mean: Array, variance: Array) -> Array:
+    return (along_axis - mean) ** 2 / variance
+
+
+@fused
+def _log_student(chi_square: Array, determinant: Array, dimensions: int) -> Array:
+    tail = (STUDENT_DEGREES + dimensions) / 2 * np.log1p(chi_square / STUDENT_DEGREES)
+    return -tail - np.log(determinant + 1e-300) / 2
 
 
 class ColourModel:
@@ -172,32 +185,32 @@ class ColourModel:
         self._means = np.einsum("hs,hsa->ha", means, self._axes)
         self._prior = np.outer([*DIAMETERS.values()] if diameter is None else 1, _prior_of_saturation(prior)).ravel()
 
-    def _fit_some(self, spectra: np.ndarray, noise: np.ndarray, echo: np.ndarray) -> np.ndarray:
-        shapes, degrees = np.log(spectra) @ self._shapes, self._shapes.shape[1]
-        residuals = np.tensordot(shapes, self._axes, (1, 1)) - self._means  # (spectra, hypotheses, axes)
-        variances = self._variances + noise[:, None, None] ** 2
-        chi_square = (residuals**2 / variances).sum(axis=-1)
-        log_likelihood = -(STUDENT_DEGREES + degrees) / 2 * np.log1p(chi_square / STUDENT_DEGREES)
-        log_likelihood -= np.log(variances.prod(axis=-1) + 1e-300) / 2
+    def _fit_some(self, spectra: np.ndarray, noise: np.ndarray, echo: np.ndarray, xp: Any) -> np.ndarray:
+        count, degrees, upload = len(spectra), self._shapes.shape[1], xp.asarray
+        along_axes = xp.tensordot(upload(np.log(spectra) @ self._shapes), upload(self._axes), (1, 1))
+        variances = upload(self._variances) + upload(noise[:, None, None] ** 2)  # (spectra, hypotheses, axes)
+        chi_square = _whitened_square(along_axes, upload(self._means), variances).sum(axis=-1)
+        log_likelihood = _log_student(chi_square, variances.prod(axis=-1), degrees)
 
         log_echo_prior = (
             -(ECHO_DEGREES + 1) / 2 * np.log1p((np.log(ECHOES / echo[:, None]) / ECHO_SD) ** 2 / ECHO_DEGREES)
         )
-        log_posterior = log_likelihood.reshape(len(spectra), len(ECHOES), -1) + log_echo_prior[..., None]
-        posterior = np.exp(log_posterior - log_posterior.max(axis=(1, 2), keepdims=True)) * self._prior
+        log_posterior = log_likelihood.reshape(count, len(ECHOES), -1) + upload(log_echo_prior[..., None])
+        posterior = xp.exp(log_posterior - log_posterior.max(axis=(1, 2), keepdims=True)) * upload(self._prior)
         posterior /= posterior.sum(axis=(1, 2), keepdims=True)
 
-        likeliest = posterior.reshape(len(spectra), -1).argmax(axis=1)
-        misfit = chi_square[np.arange(len(spectra)), likeliest] / degrees
-        echo_share = posterior.sum(axis=2) @ (ECHOES / (1 + ECHOES))
-        of_saturation = posterior.reshape(len(spectra), -1, len(SATURATIONS)).sum(axis=1)
-        return np.array([*_quantiles(of_saturation, (0.5, 0.05, 0.95)), echo_share, misfit])
+        likeliest = posterior.reshape(count, -1).argmax(axis=1)
+        misfit = chi_square[xp.arange(count), likeliest] / degrees
+        echo_share = posterior.sum(axis=2) @ upload(ECHOES / (1 + ECHOES))
+        of_saturation = posterior.reshape(count, -1, len(SATURATIONS)).sum(axis=1)
+        return to_host(xp.stack([*_quantiles(of_saturation, (0.5, 0.05, 0.95)), echo_share, misfit]))
 
     def fit(
-        self, spectra: np.ndarray, noise: np.ndarray | float = 0.0, echo: np.ndarray | float = UNSEEN_ECHO
+        self, spectra: np.ndarray, noise: np.ndarray | float = 0.0, echo: np.ndarray | float = UNSEEN_ECHO, xp: Any = np
     ) -> SpectralFit:
-        """`spectra` (spectra, wavelengths) are positive. Each has a relative `noise`, and an expected `echo`."""
+        """`spectra` (spectra, wavelengths) are positive. Each has a relative `noise`, and an expected `echo`. They are
+        held against all the hypotheses on the device of `xp`, which pays for a map's thousands."""
         noise, echo = np.broadcast_to(noise, len(spectra)), np.broadcast_to(echo, len(spectra))
         at_a_time = max(MOST_VALUES // self._means.size, 1)
         parts = [slice(first, first + at_a_time) for first in range(0, len(spectra), at_a_time)]
-        return SpectralFit(*np.concatenate([self._fit_some(spectra[p], noise[p], echo[p]) for p in parts], axis=1))
+        return SpectralFit(*np.concatenate([self._fit_some(spectra[p], noise[p], echo[p], xp) for p in parts], axis=1))

@@ -93,6 +93,10 @@ class ImageFit:
     def keep_only(self, detectors: Array) -> None:
         self.operator, self.data = self.operator.of_detectors(detectors), self._xp.take(self.data, detectors, 1)
 
+    def sizes(self) -> Array:
+        """The norm of each row's data."""
+        return (_energy(self.data) ** 0.5 + TINY).astype(np.float32)
+
     def predict(self, images: Array) -> Array:
         return self.band.without_drift(self.operator(images))
 
@@ -143,9 +147,7 @@ class ImageFit:
         progress: Callable[[float], None] | None = None,
         l1_weight: Array = 0.0,
         curvature: Array = None,
-        enough: np.ndarray | None = None,
     ) -> Solution:
-        """After half of the `steps`, it is `enough` to leave that little unexplained."""
         if start is None:
             last = Solution(self._xp.zeros((len(self.data), self.band.grid.size), np.float32), 0 * self.data, curvature)
         else:
@@ -160,6 +162,4 @@ class ImageFit:
             last, ahead = new, Solution(images, predicted, new.curvature)
             if progress:
                 progress((step + 1) / steps)
-            if enough is not None and step + 1 >= steps / 2 and (self.unexplained(last) <= enough).all():
-                break
         return last

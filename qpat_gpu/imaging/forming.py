@@ -3,161 +3,24 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qpat_gpu.backend import Backend, get_backend, to_host
+from qpat_gpu.backend import Backend, get_backend
 from qpat_gpu.errors import InputError
-from qpat_gpu.imaging.calibration import find_scanner
 from qpat_gpu.imaging.calibration.notes import reported_speed
-from qpat_gpu.imaging.field import (
-    Box,
-    chosen_grid,
-    heard_fields,
-    joined,
-    refuse_impossible_grid,
-    resampled,
-    working_grid,
-)
-from qpat_gpu.imaging.fit import Sparsity
-from qpat_gpu.imaging.losses import losses_of
+from qpat_gpu.imaging.images import Formed, backprojected, best_of_rivals, model_based, model_based_together
 from qpat_gpu.imaging.outline import find_outline, probe_direction
 from qpat_gpu.imaging.recording import Recording, clean
-from qpat_gpu.imaging.rivals import GOOD, Attempt, beats, poor_fit_warnings, rivals_of
-from qpat_gpu.imaging.stated_scanner import Assumptions, stated_scanner
-from qpat_gpu.imaging.two_grids import LastFrame, TwoGrids, fit_on
+from qpat_gpu.imaging.scan import Progress, Scan, find_scan, no_progress
 from qpat_gpu.inputs import validation
-from qpat_gpu.inputs.losses import ImageLosses
 from qpat_gpu.inputs.measurement import IMAGE_METHODS, KEYS, Measurement, Provenance
 from qpat_gpu.inputs.signals import Signals
-from qpat_gpu.scanner.arrays import surrounds
-from qpat_gpu.scanner.effects import Gains
-from qpat_gpu.scanner.grid import Grid
-from qpat_gpu.scanner.product import Scanner
 
-CALIBRATION_SHARE = 0.4  # of the time that a first frame takes
 CUT_OFF_SHARE = 0.1  # of a border, that the sample may fill
 _log = logging.getLogger("qpat_gpu")
-
-Progress = Callable[[str, float], None]
-"""Called with what is being done, and the share of it that is done."""
-
-
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """What the frames of one scan share."""
-
-    scanner: Scanner
-    grid: Grid
-    sample: Box | None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    sparsity: Sparsity = Sparsity()
-    last: LastFrame | None = None
-    mask: np.ndarray | None = None
-
-
-@dataclass
-class _Formed:
-    images: np.ndarray  # (images, nodes), on the scan's grid
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    traces: dict[str, np.ndarray] = field(default_factory=dict)
-    losses: ImageLosses | None = None
-    last: LastFrame | None = None
-    least_unexplained: float = 0.0  # of any image. A dim one's is mostly noise, and says little of the model
-
-
-def refuse_noise(recording: Recording) -> None:
-    if not recording.loudness.any():
-        raise InputError("The signals hold only noise. Check that the laser fired, and the variable and the frame.")
-
-
-def _calibrated(
-    recording: Recording, quick_look: bool, backend: Backend, progress: Progress, assumptions: Assumptions | None = None
-) -> Scan:
-    signals = recording.signals
-    stated = stated_scanner(signals, recording.usable, assumptions)
-    usual, widest = heard_fields(recording, stated.scanner)
-    grid = chosen_grid(recording, usual, stated.scanner)
-    refuse_impossible_grid(recording, grid)
-
-    grid_is_stated = all(value is not None for value in (signals.spacing, signals.grid, signals.origin))
-    if grid_is_stated:
-        # This refuses a grid that no signal reaches.
-        recording.window(grid, (stated.scanner.speed,) * 2, (signals.start,) * 2, 0)
-        if quick_look and signals.speed_of_sound and not signals.coupling_speed and signals.delay != "auto":
-            return Scan(stated.scanner, grid, None)
-        own = grid.origin, grid.end
-        usual, widest = (joined(usual, own), joined(widest, own)) if surrounds(recording.detectors) else (own, own)
-    if not quick_look:
-        refuse_noise(recording)
-
-    def finding(done: float) -> None:
-        progress("speed of sound", CALIBRATION_SHARE * done)
-
-    found = find_scanner(recording, stated, usual, widest, backend, finding)
-    grid = chosen_grid(recording, found.sample or found.field, found.scanner)
-    if not grid_is_stated:
-        sides = " × ".join(map(str, grid.shape))
-        found = found.noting(f"The grid was chosen as {sides} pixels, {1e3 * grid.spacing.max():.3g} mm apart.")
-    return Scan(found.scanner, grid, found.sample, found.notes, found.warnings, found.sparsity)
-
-
-def _without_lost_channels(scan: Scan, recording: Recording) -> Scanner:
-    return scan.scanner.having(Gains(scan.scanner.gains * recording.usable))
-
-
-def _backprojected(recording: Recording, scan: Scan, backend: Backend) -> _Formed:
-    fit = fit_on(recording, scan.grid, _without_lost_channels(scan, recording), backend, blur=0.0)
-    images = fit.backproject(fit.data)
-    images /= abs(images).max() + validation.TINY
-    # Absorbers stand out upward, which shows the polarity even where nothing was calibrated.
-    skewness = float((images * images * images).sum())
-    return _Formed(to_host(images if skewness >= 0 else -images))
-
-
-def _model_based(recording: Recording, scan: Scan, backend: Backend, progress: Progress) -> _Formed:
-    grid = working_grid(recording, scan.grid, scan.sample, scan.scanner)
-    grids = TwoGrids(recording, grid, _without_lost_channels(scan, recording), backend, scan.sparsity)
-    solution, last = grids.solve(
-        scan.last, lambda done: progress("image", CALIBRATION_SHARE + (1 - CALIBRATION_SHARE) * done)
-    )
-    fit, band = grids.fine, grids.fine.band
-    formed = _Formed(to_host(resampled(solution.images, grid, scan.grid)) * band.unit, last=last)
-
-    spectra = {"measured": fit.data[0], "unexplained": fit.data[0] - solution.predicted[0]}
-    formed.traces = {name: band.in_time(values).astype(np.float32) for name, values in spectra.items()}
-    of_each = fit.unexplained(solution)
-    formed.least_unexplained, unexplained = float(of_each.min()), float(of_each.max())
-    formed.losses = losses_of(scan.scanner, scan.sparsity, unexplained, recording.signals.acoustic_model is not None)
-    formed.notes.append(f"The image leaves {unexplained:.1%} of the signals' energy unexplained.")
-    formed.warnings += poor_fit_warnings(unexplained)
-    return formed
-
-
-def _no_progress(*_: object) -> None:
-    pass
-
-
-def _best_of_rivals(recording: Recording, scan: Scan, formed: _Formed, backend: Backend) -> tuple[Scan, _Formed]:
-    first = Attempt(scan.scanner, scan.sparsity, formed.least_unexplained)
-    for rival in rivals_of(recording.signals, first):
-        with suppress(InputError):  # such as a grid that no signal reaches at that speed
-            own_scan = _calibrated(recording, False, backend, _no_progress, rival.assumptions)
-            own = _model_based(recording, own_scan, backend, _no_progress)
-            attempt = Attempt(own_scan.scanner, own_scan.sparsity, own.least_unexplained)
-            if beats(attempt, first) and attempt.unexplained < formed.least_unexplained:
-                left = f"A first image left {min(first.unexplained, 1):.0%} of the signals unexplained."
-                note = f"{left} They fit better {rival.words}."
-                scan, formed = replace(own_scan, notes=(note, *own_scan.notes)), own
-        if formed.least_unexplained < GOOD:
-            break
-    return scan, formed
 
 
 def _is_cut_off(mask: np.ndarray) -> bool:
@@ -193,18 +56,8 @@ def _keys_of_image(signals: Signals, scan: Scan, images: np.ndarray) -> dict[str
     return defaults | stated | found
 
 
-def form_frame(
-    signals: Signals, method: str, backend: Backend, scan: Scan | None = None, progress: Progress | None = None
-) -> tuple[Measurement, Scan]:
-    """`scan` is an earlier frame's, whose set-up, speed and grid then serve again."""
-    recording, progress, is_first = clean(signals), progress or _no_progress, scan is None
-    progress("speed of sound", 0.0)
-    scan = scan or _calibrated(recording, method == "backprojection", backend, progress)
-    if method == "backprojection":
-        formed = _backprojected(recording, scan, backend)
-    else:
-        formed = _model_based(recording, scan, backend, progress)
-        scan, formed = _best_of_rivals(recording, scan, formed, backend) if is_first else (scan, formed)
+def _as_measurement(recording: Recording, method: str, scan: Scan, formed: Formed) -> tuple[Measurement, Scan]:
+    signals = recording.signals
     if not (formed.images.max(axis=1) > 0).all():
         raise InputError("An image comes out empty: no signal of it reaches the grid. Check --origin and --spacing.")
 
@@ -224,6 +77,27 @@ def form_frame(
         keys["mask"] = scan.mask
     provenance = Provenance(notes, warnings, formed.traces, finds_outline)
     return Measurement(**keys, _files=signals._files, _provenance=provenance), scan
+
+
+def form_frame(
+    signals: Signals, method: str, backend: Backend, scan: Scan | None = None, progress: Progress | None = None
+) -> tuple[Measurement, Scan]:
+    """`scan` is an earlier frame's, whose set-up, speed and grid then serve again."""
+    recording, progress, is_first = clean(signals), progress or no_progress, scan is None
+    progress("speed of sound", 0.0)
+    scan = scan or find_scan(recording, method == "backprojection", backend, progress)
+    if method == "backprojection":
+        formed = backprojected(recording, scan, backend)
+    else:
+        formed = model_based(recording, scan, backend, progress)
+        scan, formed = best_of_rivals(recording, scan, formed, backend) if is_first else (scan, formed)
+    return _as_measurement(recording, method, scan, formed)
+
+
+def form_later_frames(recordings: list[Recording], backend: Backend, scan: Scan) -> list[tuple[Measurement, Scan]]:
+    """As `form_frame` for each, but together. Empty if they must be formed one by one."""
+    formed = model_based_together(recordings, scan, backend)
+    return [_as_measurement(recording, "model", scan, own) for recording, own in zip(recordings, formed)]
 
 
 def form_image(

@@ -75,6 +75,12 @@ class Recording:
         starts = ((first + last - length) / 2).astype(int).clip(self.first_sample, total - length)
         return Window(starts, length, rate, highest_frequency)
 
+    def is_heard_as(self, other: Recording) -> bool:
+        """Whether the other's channels and windows of time serve for these signals too."""
+        is_after_spike = self.first_sample <= other.first_sample + SPIKE_TAIL / 2
+        is_alike = self.samples.shape == other.samples.shape and np.array_equal(self.usable, other.usable)
+        return is_alike and is_after_spike
+
     @cached_property
     def total(self) -> np.ndarray:
         """The sum of the images' signals, which share their set-up: (1, detectors, samples)."""

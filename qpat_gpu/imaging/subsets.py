@@ -21,6 +21,7 @@ from qpat_gpu.scanner.arrays import scattered_order
 DETECTORS_PER_SUBSET = {2: 64, 3: 128}  # by the number of axes
 POWER_ITERATIONS = 3
 FIRST_LENGTH, LAST_LENGTH = 1.3, 0.6  # of the steps, over 1 / λ; shorter steps average the subsets' noise away
+FIRST_LENGTH_AGAIN = 0.8  # in a later frame. Its few steps would not undo an overshoot, which grows from frame to frame
 MOMENTUM = 0.6
 OVERLAP = 1.3  # k₀ over that of lines which would just tile the spectrum; tuned
 FEWEST_SUBSETS = 3  # from which this is faster than steps on all detectors
@@ -64,9 +65,10 @@ class SubsetFit:
     ) -> Solution:
         """At least these `steps`, in whole passes. `curvature` is λ, if an earlier frame has found it."""
         xp, fit = self._xp, self._fit
+        first_length = FIRST_LENGTH if curvature is None else FIRST_LENGTH_AGAIN
         curvature = self._largest_eigenvalue().reshape(1, 1) if curvature is None else curvature
         per_gradient = (fit.step_lengths / curvature).astype(np.float32)
-        lengths = np.linspace(FIRST_LENGTH, LAST_LENGTH, steps + -steps % len(self._parts))
+        lengths = np.linspace(first_length, LAST_LENGTH, steps + -steps % len(self._parts))
 
         last = ahead = xp.zeros((len(fit.data), fit.band.grid.size), np.float32) if start is None else start
         for step, length in enumerate(lengths.tolist()):

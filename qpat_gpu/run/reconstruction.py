@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from math import prod
 from os import PathLike
@@ -196,11 +196,14 @@ def reconstruct_series(
     aligned to it unless `motion` is "off". `choices["quality"]` is "ok", or why the frame should not be used.
 
     Only one frame is held at a time, if `frames` reads them as they are asked for; but dark ones wait for a good one.
+    A list of signals is quicker, since several of its frames go through the acoustic operator together.
     """
     (method, settings), chosen = _checked(method, settings, options), get_backend(backend, device)
     series, waiting = Series(validation.choice("motion", motion, MOTIONS)), list[Measurement | Signals]()
-    for frame in frames:
+    for number, frame in enumerate(frames):
         _require_scan(frame)
+        if isinstance(frames, Sequence):
+            series.form_ahead((frames[k] for k in range(number, len(frames))), chosen)
         if series.edges is None and look_at(frame).quality() in EMPTY:
             waiting.append(frame)
             continue

@@ -23,6 +23,11 @@ class StackSolver:
         if not self._in_one_launch:
             self._solvers = backend.each(lambda *own: LinearSolver(Stencil(lattice, *own), kind, True), *self._stencils)
 
+    @property
+    def serves_several_threads(self) -> bool:
+        """Multigrid has one set of buffers."""
+        return not self._in_one_launch and self._solvers[0].kind == "direct"
+
     def solve(self, b: Array, rtol: float) -> Array:
         """x with |b − A x| ≤ rtol |b|, for each row of b (..., stencils, nodes). b is overwritten."""
         if self._in_one_launch:

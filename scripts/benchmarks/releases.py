@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-ROUNDS, FRAMES, NOISE = 4, 6, 0.02
+ROUNDS, FRAMES, NOISE = 4, 13, 0.02
 
 
 def _import_from(folder: str | None) -> None:
@@ -25,7 +25,7 @@ def _import_from(folder: str | None) -> None:
 
 
 def _seconds(path: str, backend: str) -> tuple[float, float]:
-    """Of the scan alone, and the median of a series' later frames. Those are the same sound under new noise."""
+    """Of the scan alone, and the mean of a series' later frames. Those are the same sound under new noise."""
     import qpat_gpu as qpat
 
     signals, rng = qpat.load_signals(path, frame=0), np.random.default_rng(0)
@@ -35,7 +35,7 @@ def _seconds(path: str, backend: str) -> tuple[float, float]:
     noisy = (rng.normal(signals.signals, NOISE * signals.signals.std()).astype(np.float32) for _ in range(FRAMES))
     frames = [replace(signals, signals=values) for values in noisy]
     ends = [time.perf_counter() for _ in qpat.reconstruct_series(frames, backend=backend)]
-    return alone, float(np.median(np.diff(ends)))
+    return alone, float(np.mean(np.diff(ends)))
 
 
 def release(backend: str, folder: str | None = None, paths: Sequence[str] = ()) -> None:

@@ -17,6 +17,7 @@ import numpy as np
 import qpat_gpu as qpat
 from benchmarks.sound import GRID, SPEED, patato_backprojection
 from benchmarks.timing import best_times, growth, peak
+from qpat_gpu.study.series import MOST_FRAMES
 
 
 def _patato_model(path: str) -> Callable[[], Any]:
@@ -39,20 +40,23 @@ def _frames(signals: qpat.Signals) -> Iterator[qpat.Signals]:
 def pace(backend: str, path: str | None = None) -> None:
     signals: Any = qpat.load_signals(path, frame=0) if path else qpat.simulate("mouse", signals=True).signals
     known = replace(signals, speed_of_sound=SPEED, **GRID) if path else signals
-    series = qpat.reconstruct_series(_frames(signals), backend=backend)
+    series = qpat.reconstruct_series(list(islice(_frames(signals), 20 * MOST_FRAMES)), backend=backend)
     next(series)
     rows: dict[str, Callable[[], Any]] = {
         "the model-based image, speed given": lambda: qpat.form_image(replace(known), "model", backend),
         "signals to maps, with nothing given": lambda: qpat.reconstruct(replace(signals), backend=backend),
-        "a later frame of a series, signals to maps": partial(next, series),
+        "a later frame of a series, signals to maps": lambda: deque(islice(series, MOST_FRAMES), 0),
     }
+    frames = np.array([1, 1, MOST_FRAMES])  # whose images are formed together
     if path is None or find_spec("patato") is None:
-        for label, own in zip(rows, best_times(backend, 3, *rows.values())):
+        for label, own in zip(rows, best_times(backend, 3, *rows.values()) / frames):
             print(f"{label}: {own:.2f} s")
         print("For the ratios to PATATO, give --scan FILE of PATATO's, and pip install patato.")
         return
     *times, model, summed = best_times(backend, 3, *rows.values(), _patato_model(path), patato_backprojection(path))
-    for label, own, peer, kind in zip(rows, times, (model, model, summed), ("model-based",) * 2 + ("backprojection",)):
+    for label, own, peer, kind in zip(
+        rows, times / frames, (model, model, summed), ("model-based",) * 2 + ("backprojection",)
+    ):
         print(f"{label}: {own:.2f} s, PATATO's {kind} image {peer:.2f} s: {peer / own:.1f} times as fast")
 
 

@@ -120,7 +120,8 @@ class LostFadingSolver(Solver):
                 if skin is None
                 else ECHO_SHARES[self._form] * expected_echo(skin.mean() / spectra.mean(axis=1))
             )
-            ends[:, here] = model.fit(spectra, np.hypot(colours.relative_noise[here], PIXEL_SHAPE_SD), echo)[:3]
+            noise = np.hypot(colours.relative_noise[here], PIXEL_SHAPE_SD)
+            ends[:, here] = model.fit(spectra, noise, echo, problem.backend.xp)[:3]
 
         nearest = ndimage.distance_transform_edt(~fitted, self._spacing, return_distances=False, return_indices=True)
         return SaturationRange(*problem.backend.xp.asarray(ends[:, *nearest].reshape(3, -1)))

@@ -216,6 +216,10 @@ class Tangent:
         sinks = (1 - energy_share) * absorption_sink + coefficients.slice_loss
         self._solver = _solver(scene, transport.surface_conductance, transport.diffusion, sinks)
 
+    def batches(self, steps: int) -> list[slice]:
+        """Of so many steps, whose changes may be found side by side."""
+        return self._scene.backend.batches(steps) if self._solver.serves_several_threads else [slice(0, steps)]
+
     def change(self, cell_step: Array, weight_step: Array) -> Point:
         """The steps are (..., images, cells) and (..., weights)."""
         scene = self._scene

@@ -25,7 +25,7 @@ from qpat_gpu.tissue.unknown_light.fluence import (
 )
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
+from qpat_gpu.tissue.unknown_light.terms.base import Term
 
 # Tuned for speed on simulated scans.
 INNER_RTOL, INNER_STEPS = 0.05, 12
@@ -116,7 +116,7 @@ class _NormalEquations:
             )
 
         hessians, gradients = xp.zeros((len(resisting), size, size)), xp.zeros((len(resisting), size))
-        backend.each(fill_rows, backend.batches(size))
+        backend.each(fill_rows, self.tangent.batches(size))
         backend.each(fill_term, jacobians)
         return WeightCurvature(absorption_changes, hessians, gradients)
 
