@@ -84,6 +84,11 @@ class _NormalEquations:
         self.tangent = Tangent(scene, transport, point, self.energy_share)
         self._terms = [term.linearise(point, self.image) for term in terms]
 
+        self._of_cells = [term for term in self._terms if term.slopes is None]
+        of_weights = [term for term in self._terms if term.slopes is not None]
+        self._weight_slopes = scene.xp.concatenate([term.slopes for term in of_weights], axis=1)
+        self._weight_residuals = scene.xp.concatenate([term.residual for term in of_weights])
+
         following = self._cells_following_weights()
         self.curvature = self._weight_curvature(following, [term.resists_weights for term in terms])
         self._following = following.reshape(len(following), -1)
@@ -101,7 +106,11 @@ class _NormalEquations:
     def _weight_curvature(self, following: Array, resisting: list[bool]) -> WeightCurvature:
         backend, xp, size = self._scene.backend, self._scene.xp, self._scene.parameters.size
         unit_steps, absorption_changes = xp.eye(size), xp.empty(following.shape)
-        jacobians = {k: xp.empty((size, self._terms[k].residual.size)) for k in np.flatnonzero(resisting).tolist()}
+        jacobians = {
+            k: xp.empty((size, term.residual.size))
+            for k, term in enumerate(self._terms)
+            if resisting[k] and term.slopes is None
+        }
 
         def fill_rows(some: slice) -> None:
             change = self.tangent.change(following[some], unit_steps[some])
@@ -110,14 +119,13 @@ class _NormalEquations:
                 jacobian[some] = self._terms[k].apply(change).reshape(len(change.weights), -1)
 
         def fill_term(k: int) -> None:
-            hessians[k], gradients[k] = (
-                jacobians[k] @ jacobians[k].T,
-                jacobians[k] @ self._terms[k].residual.reshape(-1),
-            )
+            term = self._terms[k]
+            jacobian, residual = jacobians[k] if term.slopes is None else term.slopes, term.residual
+            hessians[k], gradients[k] = jacobian @ jacobian.T, jacobian @ residual.reshape(-1)
 
         hessians, gradients = xp.zeros((len(resisting), size, size)), xp.zeros((len(resisting), size))
         backend.each(fill_rows, self.tangent.batches(size))
-        backend.each(fill_term, jacobians)
+        backend.each(fill_term, np.flatnonzero(resisting).tolist())
         return WeightCurvature(absorption_changes, hessians, gradients)
 
     def _split(self, step: Array) -> tuple[Array, Array]:
@@ -128,11 +136,11 @@ class _NormalEquations:
         cell_step, weight_step = self._split(step)
         return cell_step + (weight_step @ self._following).reshape(self._shape), weight_step
 
-    def _transposed(self, residuals: list[Array]) -> Array:
-        """The sum of Jᵀ residual over the terms."""
-        xp, parameters = self._scene.xp, self._scene.parameters
-        gradient = Point(xp.zeros(self._shape), xp.zeros(self._shape), xp.zeros(parameters.size))
-        for term, residual in zip(self._terms, residuals):
+    def _transposed(self, residuals: list[Array], weight_residuals: Array) -> Array:
+        """The sum of Jᵀ residual: over the terms that see the cells, and over all the others as one."""
+        xp = self._scene.xp
+        gradient = Point(xp.zeros(self._shape), xp.zeros(self._shape), self._weight_slopes @ weight_residuals)
+        for term, residual in zip(self._of_cells, residuals):
             term.add_gradient(residual, gradient)
         by_cells, by_weights = self.tangent.transposed(gradient)
         by_cells = by_cells.reshape(-1)
@@ -140,7 +148,7 @@ class _NormalEquations:
 
     def _times_hessian(self, step: Array) -> Array:
         change = self.tangent.change(*self.whole_step(step))
-        return self._transposed([term.apply(change) for term in self._terms])
+        return self._transposed([term.apply(change) for term in self._of_cells], change.weights @ self._weight_slopes)
 
     def solve(self) -> tuple[Array, int, float]:
         """The step, the iterations that it took, and the fall that it should bring.
@@ -149,15 +157,15 @@ class _NormalEquations:
         """
         inverse_hessian = self._scene.xp.linalg.inv(self.curvature.hessians.sum(axis=0))
         outside = 1 - self._scene.tissue
-        brightness_diagonal = sum(term.brightness_diagonal for term in self._terms) + outside
-        colour_diagonal = sum(term.colour_diagonal for term in self._terms) + outside
+        brightness_diagonal = sum(term.brightness_diagonal for term in self._of_cells) + outside
+        colour_diagonal = sum(term.colour_diagonal for term in self._of_cells) + outside
 
         def precondition(gradient: Array) -> Array:
             by_cells, by_weights = self._split(gradient)
             cell_step = _over_diagonals(by_cells, by_cells.mean(axis=0), brightness_diagonal, colour_diagonal)
             return self._scene.xp.concatenate([cell_step.reshape(-1), inverse_hessian @ by_weights])
 
-        downhill = -self._transposed([term.residual for term in self._terms])
+        downhill = -self._transposed([term.residual for term in self._of_cells], self._weight_residuals)
         step, iterations = truncated_cg(self._times_hessian, precondition, downhill, INNER_RTOL, INNER_STEPS)
         return step, iterations, float(downhill @ step) / 2
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.base import Value
 from qpat_gpu.backend.fusion import fused
 from qpat_gpu.inputs.measurement import Measurement
 from qpat_gpu.tissue import priors
@@ -29,15 +30,15 @@ class Linearisation(NamedTuple):
     colour_diagonal: Array = 0.0
     """(cells,): the diagonal of JᵀJ when all images change alike, and when they change against each other. These
     only precondition the steps."""
+    slopes: Array = None
+    """Jᵀ itself, as (weights, residuals), of a term that sees only the weights."""
 
     @classmethod
     def of_weights(cls, residual: Array, slopes: Array) -> Linearisation:
-        """Of a term that sees only the weights. `slopes` is Jᵀ, as (weights, residuals)."""
-
         def add_gradient(residual: Array, gradient: Point) -> None:
             gradient.weights[:] += slopes @ residual
 
-        return cls(residual, lambda step: step.weights @ slopes, add_gradient)
+        return cls(residual, lambda step: step.weights @ slopes, add_gradient, slopes=slopes)
 
 
 class Term:
@@ -73,6 +74,21 @@ class Term:
     def on_pixels(absorption: Array, pixels: Pixels) -> Array:
         """A term acts on the cells, and so on the fluence. Here it may act on the maps (wavelengths, pixels) too."""
         return absorption
+
+
+class AtLastPoint(Generic[Value]):
+    """A function of a point that keeps its last value: a step asks for the scales, the slopes and the cost at one."""
+
+    def __init__(self, function: Callable[[Point], Value]) -> None:
+        self._function = function
+        self._last: tuple[Point, Value] | None = None
+
+    def __call__(self, point: Point) -> Value:
+        return self._last[1] if self._last is not None and self._last[0] is point else self.renewed(point)
+
+    def renewed(self, point: Point) -> Value:
+        self._last = point, self._function(point)
+        return self._last[1]
 
 
 def brightness_and_colour(values: Array) -> tuple[Array, Array]:

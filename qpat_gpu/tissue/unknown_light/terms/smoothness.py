@@ -21,7 +21,7 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, brightness_and_colour, whitener
+from qpat_gpu.tissue.unknown_light.terms.base import AtLastPoint, Linearisation, Term, brightness_and_colour, whitener
 
 DISTANCES = priors.texture_length * 2.0 ** np.arange(-2, 3)
 # For speed, only one cell in a few starts a pair of each distance and direction, if there are many values.
@@ -97,6 +97,7 @@ class Smoothness(Term):
         self._least = upload(np.square([[priors.least_texture_sd], [priors.least_texture_colour_sd]]))
         self._most = upload(np.square([[priors.most_texture_sd], [priors.most_texture_colour_sd]]))
         self._variances = self._most + self._noise
+        self._squares = AtLastPoint(self._squares_at)
 
     @property
     def applies(self) -> bool:
@@ -105,7 +106,7 @@ class Smoothness(Term):
     def _differences(self, values: Array) -> Array:
         return self.xp.take(values, self._second, -1) - self.xp.take(values, self._first, -1)
 
-    def _squares(self, point: Point) -> Array:
+    def _squares_at(self, point: Point) -> Array:
         brightness, colour = brightness_and_colour(self._differences(point.log_absorption))
         return self.xp.stack([brightness[0] ** 2, (colour**2).sum(axis=0)])
 

@@ -21,7 +21,7 @@ from qpat_gpu.tissue.common.soft_step import soft_step
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term
+from qpat_gpu.tissue.unknown_light.terms.base import AtLastPoint, Linearisation, Term
 
 
 @fused
@@ -29,6 +29,25 @@ def _sharpness(colour_variance: Array, water_share: Array) -> Array:
     """Noise weakens the test, and so do water and fat where they are much of the absorption."""
     more_variance = colour_variance + (priors.water_error * water_share) ** 2
     return 1 / np.sqrt(1 + more_variance / priors.spectral_sd**2)
+
+
+@fused
+def _misfit(before_tables: Array, per_table: Array, toward_cope: Array, sharpness: Array) -> tuple[Array, Array]:
+    """And its square, as far as it counts."""
+    misfit = before_tables - per_table * toward_cope
+    return misfit, (sharpness * misfit) ** 2
+
+
+@fused
+def _damping(chi_square: Array, degrees: int) -> Array:
+    return 1 + chi_square / (priors.spectral_outlier * degrees)
+
+
+@fused
+def _misfit_change(
+    weight: Array, of_spectrum: Array, per_table: Array, table_step: Array, per_mean: Array, mean_step: Array
+) -> Array:
+    return weight * (of_spectrum - per_table * table_step - per_mean * mean_step)
 
 
 class _Spectral(NamedTuple):
@@ -67,6 +86,7 @@ class BloodSpectra(Term):
 
         # The term acts on the visible cells below the skin, and its arrays hold only those.
         self._cells = self.xp.asarray(np.flatnonzero(scene.cells.below_skin & scene.model.visibility.visible))
+        self._spectral = AtLastPoint(self._spectral_at)
 
     @property
     def applies(self) -> bool:
@@ -95,20 +115,20 @@ class BloodSpectra(Term):
         self._samples = self.credibility * counted * xp.minimum(affordable, scene.cells.samples_per_cell)
 
         # A background dilutes the misfit that differs from cell to cell, but has a wrongly tinted light's misfit too.
-        *_, misfit, damping = self._spectral(point)
+        *_, misfit, damping = self._spectral.renewed(point)
         weight = self._samples * (self._sharpness / damping) ** 2
         weighted = self._on_all_cells(xp.concatenate([weight[None], weight * misfit]))
         blurred = self._own(scene.cells.lattice.blur(weighted, priors.spectral_noise_reach))
         local_mean = blurred[1:] / (blurred[0] + TINY)
         self.contrast_slope = self._on_all_cells(weight * ((misfit - local_mean) ** 2).sum(axis=0))
 
-    def _spectral(self, point: Point) -> _Spectral:
+    def _spectral_at(self, point: Point) -> _Spectral:
         absorption, parameters = self.xp.exp(self._own(point.log_absorption)), self.scene.parameters
         mean = absorption.mean(axis=0)
         before_tables = self._projection @ ((absorption - parameters.water_and_fat.at(point.weights)[:, None]) / mean)
-        misfit = before_tables - self._per_table * parameters.toward_cope.change(point.weights)[0]
-        chi_square = ((self._sharpness * misfit) ** 2).sum(axis=0)
-        damping = 1 + chi_square / (priors.spectral_outlier * self._degrees)
+        toward_cope = parameters.toward_cope.change(point.weights)[0]
+        misfit, squares = _misfit(before_tables, self._per_table, toward_cope, self._sharpness)
+        damping = _damping(squares.sum(axis=0), self._degrees)
         return _Spectral(absorption / mean, mean, before_tables, misfit, damping)
 
     def cost(self, point: Point, image: ModelImage) -> Array:
@@ -119,21 +139,21 @@ class BloodSpectra(Term):
         shape, mean, before_tables, misfit, damping = self._spectral(point)
         water_and_fat, toward_cope = self.scene.parameters.water_and_fat, self.scene.parameters.toward_cope
         weight = self._samples**0.5 * self._sharpness / damping
-        per_table = self._per_table * toward_cope.modes[0, 0]
+        per_table, per_water = self._per_table * toward_cope.modes[0, 0], -1 / mean
 
         def apply(step: Point) -> Array:
             relative_change = shape * self._own(step.log_absorption)
             of_water = water_and_fat.change(step.weights)[..., None] / mean
-            of_mean = before_tables * relative_change.mean(axis=-2, keepdims=True)
-            of_table = per_table * step.weights[..., toward_cope.span, None]
-            return weight * (self._projection @ (relative_change - of_water) - of_table - of_mean)
+            of_mean = before_tables, relative_change.mean(axis=-2, keepdims=True)
+            of_table = per_table, step.weights[..., toward_cope.span, None]
+            return _misfit_change(weight, self._projection @ (relative_change - of_water), *of_table, *of_mean)
 
         def add_gradient(residual: Array, gradient: Point) -> None:
             by_misfit = weight * residual
             by_spectrum = self._projection.T @ by_misfit
             by_mean = (before_tables * by_misfit).sum(axis=0) / self.scene.images
             gradient.log_absorption[:, self._cells] += shape * (by_spectrum - by_mean)
-            water_and_fat.add_gradient(by_spectrum @ (-1 / mean), gradient.weights)
+            water_and_fat.add_gradient(by_spectrum @ per_water, gradient.weights)
             gradient.weights[toward_cope.span] -= (per_table * by_misfit).sum()
 
         colour_diagonal = self._on_all_cells(weight**2 * self._diagonal)
