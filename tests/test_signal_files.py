@@ -155,6 +155,12 @@ def test_the_compiled_kwaves_output_is_signals(tmp_path, sensors):
     assert signals.acoustic_model == "long"
 
 
+@pytest.mark.parametrize("mask", [{"sensor_mask_index": np.arange(8)}, {"sensor_mask_corners": [14, 4, 1, 21, 4, 1]}])
+def test_kwaves_sensors_outside_its_grid_are_named(tmp_path, mask):
+    with pytest.raises(qpat.InputError, match="sensors outside the grid"):
+        qpat.load_signals(write_kwave(tmp_path / "out.h5", p=FRAMES[0, 0].T, **mask))
+
+
 def test_after_a_time_reversal_kwaves_last_field_is_the_image(tmp_path):
     output = write_kwave(tmp_path / "out.h5", p=FRAMES[0, 0].T, p_final=np.ones((16, 20)), p_source_flag=1)
     assert qpat.load(output).grid == (20, 16)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.hdf5 import holds_values, value_at, variable_of
 from qpat_gpu.io.source import Source, Variable, rounded, source_of
 from qpat_gpu.scanner.arrays import facing_axis
@@ -50,14 +51,21 @@ def _spacing(file: Any, ndim: int) -> tuple[float, ...] | None:
     return None if steps[0] is None else tuple(rounded(steps[0] if step is None else step) for step in steps)
 
 
+def _require_inside(file: Any, name: str, places: np.ndarray, counts: Any) -> None:
+    if ((places < 0) | (places >= counts)).any():
+        raise InputError(f"In {file.filename}, {name} has sensors outside the grid. Its numbers must count from 1.")
+
+
 def _sensors(file: Any) -> dict[str, Any]:
     """Their numbers count from 1, with x the fastest."""
     sides = [int(value_at(file, f"N{axis}") or 1) for axis in "xyz"]
     if "sensor_mask_index" in file:
         numbers = np.ravel(value_at(file, "sensor_mask_index")).astype(int) - 1
+        _require_inside(file, "sensor_mask_index", numbers, np.prod(sides))
         nodes = np.transpose(np.unravel_index(numbers, sides, order="F"))
     elif "sensor_mask_corners" in file:
         boxes = np.reshape(value_at(file, "sensor_mask_corners"), (-1, 2, 3)).astype(int) - 1
+        _require_inside(file, "sensor_mask_corners", boxes, sides)
         nodes = np.vstack([low + np.indices(high + 1 - low).T.reshape(-1, 3) for low, high in boxes])
     else:
         return {}
