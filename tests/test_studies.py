@@ -22,10 +22,20 @@ from qpat_gpu.batch.design import read_design
 from qpat_gpu.blood.spectra import built_in_spectrum
 from qpat_gpu.cli.main import main
 from qpat_gpu.phantoms.errors import target_medians
+from qpat_gpu.result.image_checks import shows_something
 from qpat_gpu.scanner.presets import positions_in_words
 from tests.support import point_signals, scan
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
+
+
+@pytest.mark.parametrize("side", [25, 41, 90])
+def test_a_few_vessels_are_no_missed_pulse_wherever_they_lie(side):
+    rng = np.random.default_rng(side)
+    for places in rng.uniform(4, side - 4, (200, 2, 2, 1, 1)):
+        vessels = (np.hypot(*(np.indices((side, side)) - places).swapaxes(0, 1)) < side / 12).any(axis=0)
+        noise = 0.02 * rng.normal(size=vessels.shape)
+        assert shows_something(vessels + noise) and (side < 40 or not shows_something(noise))
 
 
 def table(path):

@@ -14,10 +14,19 @@ from qpat_gpu.tissue.lost_fading.recognition import ENVELOPE, lost_fading_of
 MOST_NEGATIVE = 0.03  # of the peak
 FEWEST_NODES = 200
 NOISE_ALONE, LONE_SPOT = 2.5, 7.0
+NOISE_REACH = 4  # nodes, beyond which noise is taken to be independent
+UPPER_QUARTILE = 1.63  # of the size of the difference between two standard normal values
 LOG_NOISE = 2.0  # the dark's noise over the bright's
 SHIFT_REACH = 8  # nodes; any farther, and one vessel may be matched with another
 EDGE_BLUR = 0.8  # nodes
 BETTER_MATCH = 1.05  # of the shifted edges, over those in place
+
+
+def _noise_beside_spots(values: np.ndarray) -> float:
+    """A standard deviation that a few bright spots do not inflate."""
+    along = (np.moveaxis(values, axis, 0) for axis in range(values.ndim))
+    differences = np.concatenate([abs(layers[NOISE_REACH:] - layers[:-NOISE_REACH]).ravel() for layers in along])
+    return float(np.quantile(differences[differences > 0], 0.75)) / UPPER_QUARTILE if differences.any() else 0.0
 
 
 def shows_something(image: np.ndarray) -> bool:
@@ -33,10 +42,14 @@ def shows_something(image: np.ndarray) -> bool:
             )
         return float(blocks.var() / blocks.size)
 
-    # An even image that stands clear of its noise is tissue too, and so is a lone bright spot.
-    clear = abs(values.mean()) > NOISE_ALONE * values.std() or values.max() > values.mean() + LONE_SPOT * values.std()
+    if not values.any():
+        return False
+    # An even image that stands clear of its noise is tissue too, and so are a few bright spots.
     return bool(
-        values.any() and (min(values.shape) < 24 or clear or spread(6) > NOISE_ALONE * spread(min(values.shape) // 2))
+        min(values.shape) < 24
+        or abs(values.mean()) > NOISE_ALONE * values.std()
+        or spread(6) > NOISE_ALONE * spread(min(values.shape) // 2)
+        or values.max() > values.mean() + LONE_SPOT * min(values.std(), _noise_beside_spots(values))
     )
 
 
