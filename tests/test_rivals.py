@@ -44,6 +44,16 @@ def test_a_line_that_only_lies_like_a_probe_must_earn_its_band(megahertz):
     assert 0.6 < named.image_losses.slow_error**2 <= 1 and "explains only" in " ".join(named._provenance.warnings)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_under_a_line_a_slice_does_not_imitate_a_long_object_by_a_haze(seed):
+    rng = np.random.default_rng(seed)
+    line = np.c_[rng.uniform(0.22, 0.28) * (np.arange(120) - 59.5), np.zeros(120)]
+    sources = SOURCES + rng.uniform(-1, 1, (3, 2))
+    traces = heard_in_2d(line, sources, np.arange(800) / 30, 1.54, width=0.25)
+    image = qpat.form_image(qpat.Signals(traces, line, 30e6, 1540, length_unit="mm"))
+    assert "long across the slice" in " ".join(image.notes)
+
+
 def image_of_ring(speed, seed):
     sources = np.random.default_rng(seed).uniform(-3.5, 3.5, (3, 2))
     traces = heard_in_2d(ring(64), sources, np.arange(400) / 25, speed / 1e3)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qpat_gpu.backend import Array, to_host
 from qpat_gpu.imaging.calibration.listening import Listening
 from qpat_gpu.imaging.calibration.state import ScannerFindings
 from qpat_gpu.imaging.fit import ImageFit, Sparsity
@@ -19,6 +20,8 @@ STEPS = 12
 CLEARLY_BETTER = 0.8  # the share of the misfit that the less usual choice must get below
 MODEL_HOLDS = 0.04  # the most that a scanner which is well described leaves unexplained
 FAR_OFF = 4 * MODEL_HOLDS
+# A long object's image fills 0.1 to 0.3 of what a slice's imitation of it does, and of a true slice 0.4 or more.
+WITHOUT_HAZE = 0.4
 CORNERS = (0.0, 20e3, 55e3, 140e3)  # Hz, of the high-passes that are tried
 SMALLEST_TURN = np.radians(35)  # of the phase, that is taken to be real
 
@@ -26,6 +29,19 @@ SMALLEST_TURN = np.radians(35)  # of the phase, that is taken to be real
 class Variant(NamedTuple):
     polarity: float
     corner: float
+
+
+class Trial(NamedTuple):
+    """Of one model, in each variant."""
+
+    unexplained: np.ndarray
+    images: Array
+
+    @property
+    def filled_share(self) -> float:
+        """Of the field, by the best image: mean² / mean square."""
+        image = to_host(self.images[int(self.unexplained.argmin())])
+        return float(image.mean() ** 2 / (np.mean(image**2) + TINY))
 
 
 def is_turned(radians: float) -> bool:
@@ -37,17 +53,14 @@ def turned_by(scanner: Scanner, radians: float) -> Scanner:
     return scanner.having(Phase(float(np.angle(np.exp(1j * (scanner.phase + radians))))))
 
 
-def misfits(
+def _tried(
     found: ScannerFindings,
     listening: Listening,
     rival: Scanner,
     variants: list[Variant],
     water: np.ndarray | None = None,
-) -> np.ndarray:
-    """The share that `rival` leaves unexplained in each variant, with nothing allowed in the `water`.
-
-    All rivals are judged under the weights of the scanner found so far, so that they compare.
-    """
+) -> Trial:
+    """All rivals are judged under the weights of the scanner found so far, so that they compare."""
     assert found.coarse_grid is not None
     band = listening.band(replace(rival, speed=found.scanner.speed), found.coarse_grid)
     frequencies, upload = band.window.frequencies, band.backend.xp.asarray
@@ -61,7 +74,19 @@ def misfits(
         usual = listening.band(found.scanner, found.coarse_grid)
         reweighting = np.interp(frequencies, usual.window.frequencies, usual.weights) / (band.weights + TINY)
     l1_weight = 0.0 if water is None else upload(np.where(water, np.inf, 0).reshape(-1).astype(np.float32))
-    return fit.unexplained(fit.solve(STEPS, l1_weight=l1_weight), upload(reweighting.astype(np.float32)))
+    solution = fit.solve(STEPS, l1_weight=l1_weight)
+    return Trial(fit.unexplained(solution, upload(reweighting.astype(np.float32))), solution.images)
+
+
+def misfits(
+    found: ScannerFindings,
+    listening: Listening,
+    rival: Scanner,
+    variants: list[Variant],
+    water: np.ndarray | None = None,
+) -> np.ndarray:
+    """The share that `rival` leaves unexplained in each variant, with nothing allowed in the `water`."""
+    return _tried(found, listening, rival, variants, water).unexplained
 
 
 def _rivals(found: ScannerFindings, listening: Listening) -> list[tuple[Scanner, float]]:
@@ -82,7 +107,8 @@ def choose_model(found: ScannerFindings, listening: Listening) -> ScannerFinding
     """The polarity, the slice's thickness, and whether the phase is turned. The less usual must be clearly better."""
     # A high-pass can pass for an inverted polarity, so each polarity is tried with one too.
     variants = [Variant(polarity, corner) for corner in (0.0, CORNERS[2]) for polarity in (1.0, -1.0)]
-    best, best_misfits = found.scanner, misfits(found, listening, found.scanner, variants)
+    first = _tried(found, listening, found.scanner, variants)
+    best, best_misfits = found.scanner, first.unexplained
     first_misfit = best_score = best_misfits.min()
 
     for rival, needed_share in _rivals(found, listening):
@@ -90,10 +116,14 @@ def choose_model(found: ScannerFindings, listening: Listening) -> ScannerFinding
         overrules = found.scanner.get(ElementHeight) and not rival.get(ElementHeight)
         if overrules and first_misfit >= FAR_OFF:
             continue
-        own = misfits(found, listening, rival, variants)
-        if own.min() / needed_share < best_score and not (overrules and own.min() > MODEL_HOLDS):
-            best, best_misfits, best_score = rival, own, own.min() / needed_share
-            if own.min() <= MODEL_HOLDS:
+        trial = _tried(found, listening, rival, variants)
+        score, holds = trial.unexplained.min() / needed_share, trial.unexplained.min() <= MODEL_HOLDS
+        # From one side, a slice explains a long object about as well, by a haze behind it. So that counts against it.
+        if rival.long and holds and (filled := trial.filled_share / (first.filled_share + TINY)) < WITHOUT_HAZE:
+            score *= filled
+        if score < best_score and (holds or not overrules):
+            best, best_misfits, best_score = rival, trial.unexplained, score
+            if holds:
                 break
 
     polarity, corner = variants[int(best_misfits.argmin())]
