@@ -31,7 +31,7 @@ class Variant(NamedTuple):
     corner: float
 
 
-class Trial(NamedTuple):
+class TriedModel(NamedTuple):
     """Of one model, in each variant."""
 
     unexplained: np.ndarray
@@ -59,7 +59,7 @@ def _tried(
     rival: Scanner,
     variants: list[Variant],
     water: np.ndarray | None = None,
-) -> Trial:
+) -> TriedModel:
     """All rivals are judged under the weights of the scanner found so far, so that they compare."""
     assert found.coarse_grid is not None
     band = listening.band(replace(rival, speed=found.scanner.speed), found.coarse_grid)
@@ -75,7 +75,7 @@ def _tried(
         reweighting = np.interp(frequencies, usual.window.frequencies, usual.weights) / (band.weights + TINY)
     l1_weight = 0.0 if water is None else upload(np.where(water, np.inf, 0).reshape(-1).astype(np.float32))
     solution = fit.solve(STEPS, l1_weight=l1_weight)
-    return Trial(fit.unexplained(solution, upload(reweighting.astype(np.float32))), solution.images)
+    return TriedModel(fit.unexplained(solution, upload(reweighting.astype(np.float32))), solution.images)
 
 
 def misfits(
