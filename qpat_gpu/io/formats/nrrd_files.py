@@ -75,9 +75,10 @@ def read(path: Path, stack: ExitStack) -> Source:
     other = {} if layered else _other_axis(header, shape)
 
     def stored() -> np.ndarray:
-        file.seek(start)
         try:
-            return nrrd.read_data(header, file, str(path))
+            with path.open("rb") as own:  # pynrrd 1.1.1 closes the file that it has read
+                own.seek(start)
+                return nrrd.read_data(header, own, str(path))
         except (nrrd.NRRDError, ValueError, zlib.error) as error:
             raise EOFError(str(error)) from error
 
