@@ -11,7 +11,7 @@ from hypothesis import given, strategies
 import qpat_gpu as qpat
 from qpat_gpu.batch.animals import design_of
 from qpat_gpu.cli.main import main
-from qpat_gpu.io.ordering import counting_order, named_wavelengths
+from qpat_gpu.io.ordering import counting_order, named_times, named_wavelengths
 from qpat_gpu.io.region_spectra import read_region_spectra
 from qpat_gpu.run.job import Job
 
@@ -145,3 +145,12 @@ def test_skin_is_paired_with_its_region_by_name(capsys):
     assert right != saturations("ROI,700,760,850\nb,40,37,33\na,600,440,250\n")
     assert "in their order" in capsys.readouterr().err
     assert saturations("ROI,700,760,850\nartery,600,440,250\nliver,40,37,33\n") is None
+
+
+@pytest.mark.parametrize(
+    ("names", "minutes"),
+    [(["-10min", "-5min", "0min", "7min"], [-10, -5, 0, 7]), (["pa-5min", "pa-10min"], [5, 10])],
+)
+def test_a_baselines_times_may_be_negative(names, minutes):
+    assert named_times(names).tolist() == [60 * minute for minute in minutes]
+    assert counting_order(names) == list(range(len(names)))

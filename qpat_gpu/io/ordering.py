@@ -53,10 +53,14 @@ def paired_wavelengths(named: list[int], listed: Any, names: Sequence[str], whos
 
 def named_times(names: Sequence[str]) -> np.ndarray | None:
     """In seconds, if each name has one time with its unit, and they differ."""
-    found = [_TIME.findall(name) for name in names]
+    found = [list(_TIME.finditer(name)) for name in names]
     if any(len(own) != 1 for own in found):
         return None
-    seconds = np.array([float(own[0][0]) * SECONDS[own[0][1].lower()] for own in found])
+    seconds = np.array([float(time[1]) * SECONDS[time[2].lower()] for (time,) in found])
+    # A dash is a minus, unless it joins the time to a word in every name.
+    before = [name[: time.start()] for name, (time,) in zip(names, found)]
+    if not all(re.search(r"[^\W_]-$", text) for text in before):
+        seconds *= [-1 if text.endswith(("-", "−")) else 1 for text in before]
     return seconds if np.ptp(seconds) else None
 
 
@@ -78,6 +82,8 @@ def counting_order(names: Sequence[str]) -> list[int]:
     That undoes only a sorting as text, as in 1, 10, 11, 2. Any other order was meant.
     """
     keys, order = list(map(_time_or_number_key, names)), list(range(len(names)))
+    if len(names) > 1 and (times := named_times(names)) is not None and times.min() < 0:
+        return order  # -10 rightly comes before -5
     for pattern in {pattern for pattern, _ in keys}:
         places = [k for k, key in enumerate(keys) if key[0] == pattern]
         if _is_sorted_as_text([names[k] for k in places]):
