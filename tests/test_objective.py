@@ -20,7 +20,7 @@ from qpat_gpu.tissue.unknown_light import solver, terms
 from qpat_gpu.tissue.unknown_light.fluence import Point, Tangent
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
-from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, _NormalEquations
+from qpat_gpu.tissue.unknown_light.optimiser import Optimiser
 from qpat_gpu.tissue.unknown_light.terms import TERMS
 from tests.support import ROOT, plain_subject, scan, warned
 
@@ -105,7 +105,7 @@ def test_a_line_search_that_fails_is_no_convergence(monkeypatch, known_light):
 
 
 def test_max_iterations_is_the_only_limit_on_the_steps(monkeypatch):
-    monkeypatch.setattr(Optimiser, "step", lambda self, real=Optimiser.step: real(self)._replace(predicted_fall=1.0))
+    monkeypatch.setattr(Optimiser, "step", lambda *own, real=Optimiser.step: real(*own)._replace(predicted_fall=1.0))
     monkeypatch.setattr(solver, "SETTLED_CHANGE", -1.0)
     result = qpat.reconstruct(scan("rods", 30).measurement, max_iterations=45)
     assert result.iterations == 45 and warned(result, "max_iterations (45)")
@@ -128,9 +128,34 @@ def test_the_lights_derivatives_and_their_transpose():
     assert dot(slope, gradient) == pytest.approx(dot((cells, weights), tangent.transposed(gradient)), rel=1e-7)
 
 
+def test_a_new_transports_matrix_serves_the_tangent_too():
+    """Where a cell's step is partly of its energy, the share must follow the absorption that the new light gives."""
+    fit = optimiser(forearm())
+    scene, transport = fit.scene, fit.transport._replace(diffusion=1.3 * fit.transport.diffusion)
+    with priors.changed(opaque_absorption=2.0):
+        shared = Tangent.keeping_energy(scene, transport, fit.point)
+    assert ((shared.energy_share > 0.1) & (shared.energy_share < 0.9)).any()
+    own, direction = Tangent(scene, transport, shared.point, shared.energy_share), random_like(fit.point, 2)
+    step = direction.log_absorption * scene.tissue, direction.weights
+    assert shared.change(*step).log_fluence == pytest.approx(own.change(*step).log_fluence, rel=1e-7, abs=1e-9)
+
+
+def test_an_earlier_hessian_saves_work_and_leaves_the_answer(monkeypatch):
+    inverted = []
+    real = Optimiser.step
+    monkeypatch.setattr(Optimiser, "step", lambda self, kept: inverted.append(kept is None) or real(self, kept))
+    reusing = qpat.reconstruct(forearm())
+    assert inverted[0] and not all(inverted)
+    monkeypatch.setattr(solver, "STALE_HESSIAN", -1.0)
+    renewing = qpat.reconstruct(forearm())
+    for name in ("absorption", "absorption_uncertainty"):
+        ratios = getattr(reusing, name)[:, reusing.mask] / getattr(renewing, name)[:, reusing.mask]
+        assert np.quantile(abs(ratios - 1), 0.99) < 0.02
+
+
 def test_the_weights_curvature_is_that_block_of_the_steps_hessian():
     fit = optimiser(forearm())
-    equations, size = _NormalEquations(fit.scene, fit.terms, fit.point, fit.transport), fit.scene.parameters.size
+    equations, size = fit._equations_here(), fit.scene.parameters.size
     weights = np.random.default_rng(0).standard_normal(size)
     product = equations._times_hessian(np.r_[np.zeros(fit.point.log_absorption.size), weights])[-size:]
     assert equations.curvature.hessians.sum(axis=0) @ weights == pytest.approx(product, rel=1e-6)

@@ -30,5 +30,9 @@ class UnknownLightCheckpoint(Checkpoint):
     slice_loss: Array = None
     surface_conductance: Array = None
 
+    inverse_hessian: Array = None
+    """By the weights. It preconditions the next step; with None, that takes a new one."""
+    change_since_hessian: float = 0.0
+
     absorption: Array = None
     """(wavelengths, pixels), per cm: rough maps, from which a release with other cells or weights can go on."""

@@ -146,10 +146,40 @@ def _split_absorption(log_absorption: Array, energy_share: Array, log_fluence: A
 
 
 @fused
+def _sinks_and_sources(
+    per_absorption: Array, slice_loss: Array, fixed_absorption: Array, fixed_energy: Array
+) -> tuple[Array, Array]:
+    return per_absorption * fixed_absorption + slice_loss, -per_absorption * fixed_energy
+
+
+@fused
 def _logs(fluence: Array, dimmest: Array, energy: Array, absorption: Array, starved: Array) -> tuple[Array, Array]:
     """Of the whole absorption and of the fluence. `starved` is 0 or NaN."""
     fluence = np.maximum(fluence, dimmest)
     return np.log(energy / fluence + absorption) + starved, np.log(fluence)
+
+
+def _point_and_solver(
+    scene: Scene,
+    transport: Transport,
+    log_absorption: Array,
+    weights: Array,
+    energy_share: Array,
+    log_fluence_before: Array,
+) -> tuple[Point, StackSolver]:
+    xp = scene.xp
+    coefficients = _coefficients(scene, transport, weights)
+    fixed_energy, fixed_absorption = _split_absorption(log_absorption, energy_share, log_fluence_before)
+
+    sinks, sources = _sinks_and_sources(*coefficients[:2], fixed_absorption, fixed_energy)
+    sources[:, scene.surface] += coefficients.source
+
+    solver = _solver(scene, transport.surface_conductance, transport.diffusion, sinks)
+    fluence = solver.solve(sources, RTOL)
+    dimmest = DIMMEST * abs(fluence).max(axis=1, keepdims=True)
+    nan_if_starved = xp.where((fluence < -dimmest).any(), float("nan"), 0.0)
+    log_absorption, log_fluence = _logs(fluence, dimmest, fixed_energy, fixed_absorption, nan_if_starved)
+    return Point(log_absorption, log_fluence, weights), solver
 
 
 def solve_point(
@@ -165,26 +195,30 @@ def solve_point(
     Where `energy_share` is 0, its absorption is the given one. Where it is 1, it absorbs as much energy as the given
     one did under `log_fluence_before`. If the light is too weak for that, its absorption is NaN.
     """
-    xp = scene.xp
-    coefficients = _coefficients(scene, transport, weights)
-    fixed_energy, fixed_absorption = _split_absorption(log_absorption, energy_share, log_fluence_before)
-
-    sinks = coefficients.per_absorption * fixed_absorption + coefficients.slice_loss
-    sources = -coefficients.per_absorption * fixed_energy
-    sources[:, scene.surface] += coefficients.source
-
-    fluence = _solver(scene, transport.surface_conductance, transport.diffusion, sinks).solve(sources, RTOL)
-    dimmest = DIMMEST * abs(fluence).max(axis=1, keepdims=True)
-    nan_if_starved = xp.where((fluence < -dimmest).any(), float("nan"), 0.0)
-    log_absorption, log_fluence = _logs(fluence, dimmest, fixed_energy, fixed_absorption, nan_if_starved)
-    return Point(log_absorption, log_fluence, weights)
+    return _point_and_solver(scene, transport, log_absorption, weights, energy_share, log_fluence_before)[0]
 
 
 @fused
-def _log_changes(fall: Array, fluence: Array, cell_step: Array, energy_share: Array) -> tuple[Array, Array]:
-    """δ log μa and δ log u, from the fall −δu."""
-    relative_fall = fall / fluence
-    return cell_step + energy_share * relative_fall, -relative_fall
+def _log_changes(change: Array, per_fluence: Array, cell_step: Array, energy_share: Array) -> tuple[Array, Array]:
+    """δ log μa and δ log u, from δu."""
+    log_fluence = change * per_fluence
+    return cell_step - energy_share * log_fluence, log_fluence
+
+
+@fused
+def _share_afterwards(energy_share: Array, log_absorption_before: Array, log_absorption: Array) -> Array:
+    """That which leaves the fixed part of the absorption, (1 − share) μa, as it was."""
+    return 1 - (1 - energy_share) * np.exp(log_absorption_before - log_absorption)
+
+
+@fused
+def _flows(
+    log_absorption: Array, log_fluence: Array, per_absorption: Array, slice_loss: Array, skin: Array, tissue: Array
+) -> tuple[Array, ...]:
+    """1 / u in the tissue; and minus what is absorbed, absorbed in the skin, and lost across the slice."""
+    fluence = np.exp(log_fluence)
+    absorbed = per_absorption * np.exp(log_absorption) * fluence
+    return tissue / fluence, -absorbed, -absorbed * skin, -slice_loss * fluence
 
 
 @fused
@@ -199,22 +233,28 @@ class Tangent:
         δ log u = δu / u        δ log μa = s − energy_share × δ log u
 
     A is the matrix of `solve_point`, absorbed is 3 μs′ μa u, and lost is d B² u. A is symmetric, so the transpose needs
-    no other.
+    no other. `solver` is A's, if the caller has it.
     """
 
-    def __init__(self, scene: Scene, transport: Transport, point: Point, energy_share: Array) -> None:
-        self._scene, self._transport, self._point, self._energy_share = scene, transport, point, energy_share
-        coefficients, xp = _coefficients(scene, transport, point.weights), scene.xp
-        self._source, self._fluence = coefficients.source, xp.exp(point.log_fluence)
-        self._per_fluence = scene.tissue / self._fluence
-        absorption_sink = coefficients.per_absorption * xp.exp(point.log_absorption)
-        self._absorbed = absorption_sink * self._fluence
-        self._losses = xp.stack(
-            [self._absorbed, self._absorbed * scene.skin, coefficients.slice_loss * self._fluence], 1
-        )
+    def __init__(
+        self, scene: Scene, transport: Transport, point: Point, energy_share: Array, solver: StackSolver | None = None
+    ) -> None:
+        self._scene, self._transport, self.point, self.energy_share = scene, transport, point, energy_share
+        per_absorption, slice_loss, self._source = _coefficients(scene, transport, point.weights)
+        self._per_fluence, *inflows = _flows(*point[:2], per_absorption, slice_loss, scene.skin, scene.tissue)
+        self._by_cells, self._by_losses = inflows[0], scene.xp.stack(inflows, 1)
 
-        sinks = (1 - energy_share) * absorption_sink + coefficients.slice_loss
-        self._solver = _solver(scene, transport.surface_conductance, transport.diffusion, sinks)
+        if solver is None:
+            sinks = (1 - energy_share) * per_absorption * scene.xp.exp(point.log_absorption) + slice_loss
+            solver = _solver(scene, transport.surface_conductance, transport.diffusion, sinks)
+        self._solver = solver
+
+    @classmethod
+    def keeping_energy(cls, scene: Scene, transport: Transport, before: Point) -> Tangent:
+        """At the point that absorbs as much energy under this transport as `before` did. One matrix serves both."""
+        share, logs = energy_share_at(scene, before.log_absorption), before.log_absorption
+        point, solver = _point_and_solver(scene, transport, logs, before.weights, share, before.log_fluence)
+        return cls(scene, transport, point, _share_afterwards(share, logs, point.log_absorption), solver)
 
     def batches(self, steps: int) -> list[slice]:
         """Of so many steps, whose changes may be found side by side."""
@@ -223,23 +263,23 @@ class Tangent:
     def change(self, cell_step: Array, weight_step: Array) -> Point:
         """The steps are (..., images, cells) and (..., weights)."""
         scene = self._scene
-        losses = self._absorbed * cell_step
-        losses += (scene.log_losses.change(weight_step)[..., None, :] @ self._losses)[..., 0, :]
-        losses[..., scene.surface] -= self._source * scene.parameters.log_light.change(weight_step)
-        fall = self._solver.solve(losses, STEP_RTOL)
-        log_absorption, log_fluence = _log_changes(fall, self._fluence, cell_step, self._energy_share)
+        inflow = self._by_cells * cell_step
+        inflow += (scene.log_losses.change(weight_step)[..., None, :] @ self._by_losses)[..., 0, :]
+        inflow[..., scene.surface] += self._source * scene.parameters.log_light.change(weight_step)
+        fluence_change = self._solver.solve(inflow, STEP_RTOL)
+        log_absorption, log_fluence = _log_changes(fluence_change, self._per_fluence, cell_step, self.energy_share)
         return Point(log_absorption, log_fluence, weight_step)
 
     def transposed(self, gradient: Point) -> tuple[Array, Array]:
         """The transpose of `change`: the gradient by the cells' step, and by the weights'."""
         scene, by_weights = self._scene, gradient.weights.copy()
-        adjoint = self._solver.solve(_by_fluence(*gradient[:2], self._energy_share, self._per_fluence), STEP_RTOL)
-        scene.log_losses.add_gradient(-(self._losses @ adjoint[..., None]), by_weights)
+        adjoint = self._solver.solve(_by_fluence(*gradient[:2], self.energy_share, self._per_fluence), STEP_RTOL)
+        scene.log_losses.add_gradient(self._by_losses @ adjoint[..., None], by_weights)
         scene.parameters.log_light.add_gradient(self._source * adjoint[:, scene.surface], by_weights)
-        return gradient.log_absorption - self._absorbed * adjoint, by_weights
+        return gradient.log_absorption + self._by_cells * adjoint, by_weights
 
     def moved(self, cell_step: Array, weight_step: Array) -> Point:
         """The exact point after a finite step."""
-        point = self._point
+        point = self.point
         log_absorption, weights = point.log_absorption + cell_step, point.weights + weight_step
-        return solve_point(self._scene, self._transport, log_absorption, weights, self._energy_share, point.log_fluence)
+        return solve_point(self._scene, self._transport, log_absorption, weights, self.energy_share, point.log_fluence)

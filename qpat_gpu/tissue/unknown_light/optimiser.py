@@ -7,6 +7,7 @@ by preconditioned conjugate gradients, and a line search shortens it until the o
 
 from __future__ import annotations
 
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from qpat_gpu.tissue.unknown_light.fluence import (
 )
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Term
+from qpat_gpu.tissue.unknown_light.terms.base import AtLastPoint, Term
 
 # Tuned for speed on simulated scans.
 INNER_RTOL, INNER_STEPS = 0.05, 12
@@ -46,13 +47,20 @@ class Descent(NamedTuple):
     fall: float  # 0 if the line search found no lower point
     inner_iterations: int
     predicted_fall: float  # under the whole step
+    inverse_hessian: Array  # by the weights, which preconditioned the step
+
+
+@fused
+def _weighted_squares(before: Array, log_absorption: Array, log_fluence: Array, counts: Array) -> tuple[Array, Array]:
+    weights = np.exp(log_absorption + log_fluence) * counts
+    return (log_absorption - before) ** 2 * weights, weights
 
 
 def size_of_change(scene: Scene, before: Point, after: Point) -> float:
     """The root mean square change of log absorption below the skin, with each cell weighted by the energy that it
     absorbs. Else a vessel that is still moving would be lost among the many cells of the bulk."""
-    weights = scene.xp.exp(after.log_absorption + after.log_fluence) * scene.below_skin
-    return float(((after.log_absorption - before.log_absorption) ** 2 * weights).sum() / weights.sum()) ** 0.5
+    squares, weights = _weighted_squares(before.log_absorption, *after[:2], scene.below_skin)
+    return float(squares.sum() / weights.sum()) ** 0.5
 
 
 @fused
@@ -77,11 +85,11 @@ class _NormalEquations:
     step is then nearly independent of the cells', which preconditions the equations.
     """
 
-    def __init__(self, scene: Scene, terms: list[Term], point: Point, transport: Transport) -> None:
+    def __init__(self, scene: Scene, terms: list[Term], tangent: Tangent, image: ModelImage) -> None:
+        point = tangent.point
         self._scene, self._shape, self._cells = scene, point.log_absorption.shape, point.log_absorption.size
-        self.image = ModelImage(scene, point)
-        self.energy_share = energy_share_at(scene, point.log_absorption)
-        self.tangent = Tangent(scene, transport, point, self.energy_share)
+        self.image, self.tangent = image, tangent
+        self._resisting = [term.resists_weights for term in terms]
         self._terms = [term.linearise(point, self.image) for term in terms]
 
         self._of_cells = [term for term in self._terms if term.slopes is None]
@@ -89,22 +97,24 @@ class _NormalEquations:
         self._weight_slopes = scene.xp.concatenate([term.slopes for term in of_weights], axis=1)
         self._weight_residuals = scene.xp.concatenate([term.residual for term in of_weights])
 
-        following = self._cells_following_weights()
-        self.curvature = self._weight_curvature(following, [term.resists_weights for term in terms])
-        self._following = following.reshape(len(following), -1)
+        self._leading = slice(scene.parameters.background.span.start, scene.parameters.log_bulk.span.stop)
+        self._following = self._cells_following_weights()
+        self._following_leaders = self._following[self._leading].reshape(-1, self._cells)
 
     def _cells_following_weights(self) -> Array:
-        """(weights, images, cells): their step under a unit step of each weight."""
-        scene, share = self._scene, self.energy_share
+        """(weights, images, cells): their step under a unit step of each weight. Only the leading ones move them."""
+        scene, share = self._scene, self.tangent.energy_share
         heard, background, bulk = scene.log_heard, scene.parameters.background, scene.parameters.log_bulk
         following = scene.xp.zeros((scene.parameters.size, *self._shape))
-        following[heard.span] = heard.modes * -share
-        following[background.span] = background.modes * (-share / (self.image.absorbed + TINY))
-        following[bulk.span] = bulk.modes[..., None] * (1 - share)
+        scene.xp.multiply(heard.modes, -share, out=following[heard.span])
+        scene.xp.multiply(background.modes, -share / (self.image.absorbed + TINY), out=following[background.span])
+        scene.xp.multiply(bulk.modes[..., None], 1 - share, out=following[bulk.span])
         return following
 
-    def _weight_curvature(self, following: Array, resisting: list[bool]) -> WeightCurvature:
+    @cached_property
+    def curvature(self) -> WeightCurvature:
         backend, xp, size = self._scene.backend, self._scene.xp, self._scene.parameters.size
+        following, resisting = self._following, self._resisting
         unit_steps, absorption_changes = xp.eye(size), xp.empty(following.shape)
         jacobians = {
             k: xp.empty((size, term.residual.size))
@@ -134,7 +144,7 @@ class _NormalEquations:
     def whole_step(self, step: Array) -> tuple[Array, Array]:
         """The cells' own step with that by which they follow the weights; and the weights' step."""
         cell_step, weight_step = self._split(step)
-        return cell_step + (weight_step @ self._following).reshape(self._shape), weight_step
+        return cell_step + (weight_step[self._leading] @ self._following_leaders).reshape(self._shape), weight_step
 
     def _transposed(self, residuals: list[Array], weight_residuals: Array) -> Array:
         """The sum of Jᵀ residual: over the terms that see the cells, and over all the others as one."""
@@ -144,21 +154,21 @@ class _NormalEquations:
             term.add_gradient(residual, gradient)
         by_cells, by_weights = self.tangent.transposed(gradient)
         by_cells = by_cells.reshape(-1)
-        return xp.concatenate([by_cells, by_weights + self._following @ by_cells])
+        by_weights[self._leading] += self._following_leaders @ by_cells
+        return xp.concatenate([by_cells, by_weights])
 
     def _times_hessian(self, step: Array) -> Array:
         change = self.tangent.change(*self.whole_step(step))
         return self._transposed([term.apply(change) for term in self._of_cells], change.weights @ self._weight_slopes)
 
-    def solve(self) -> tuple[Array, int, float]:
+    def solve(self, inverse_hessian: Array) -> tuple[Array, int, float]:
         """The step, the iterations that it took, and the fall that it should bring.
 
-        It is preconditioned by the Hessian's diagonal for the cells, and by its exact block for the weights.
+        It is preconditioned by the Hessian's diagonal for the cells, and by the inverse of its block for the weights.
         """
-        inverse_hessian = self._scene.xp.linalg.inv(self.curvature.hessians.sum(axis=0))
         outside = 1 - self._scene.tissue
-        brightness_diagonal = sum(term.brightness_diagonal for term in self._of_cells) + outside
-        colour_diagonal = sum(term.colour_diagonal for term in self._of_cells) + outside
+        diagonals = zip(*((term.brightness_diagonal, term.colour_diagonal) for term in self._of_cells))
+        brightness_diagonal, colour_diagonal = (sum((d for d in own if d is not None), outside) for own in diagonals)
 
         def precondition(gradient: Array) -> Array:
             by_cells, by_weights = self._split(gradient)
@@ -173,26 +183,32 @@ class _NormalEquations:
 class Optimiser:
     def __init__(self, scene: Scene, terms: list[Term], point: Point, transport: Transport) -> None:
         self.scene, self.terms, self.point, self.transport = scene, terms, point, transport
-        self.curvature: WeightCurvature | None = None
-        """At the start of the last step."""
+        self._image_at = AtLastPoint(partial(ModelImage, scene))
+        self._tangent: Tangent | None = None
+        self._equations: _NormalEquations | None = None
         self.update_scales()
 
+    @property
+    def curvature(self) -> WeightCurvature | None:
+        """At the start of the last step."""
+        return None if self._equations is None else self._equations.curvature
+
     def update_scales(self) -> None:
-        image, contrast_slope = ModelImage(self.scene, self.point), 0.0
+        image, contrast_slope = self._image_at(self.point), 0.0
         for term in self.terms:
             term.update_scales(self.point, image, contrast_slope)
             contrast_slope = contrast_slope + term.contrast_slope
 
-    def objective(self, point: Point, image: ModelImage | None = None) -> float:
-        image = image or ModelImage(self.scene, point)
+    def objective(self, point: Point) -> float:
+        image = self._image_at(point)
         return float(self.scene.xp.stack([term.cost(point, image) for term in self.terms]).sum())
 
     def update_transport(self) -> None:
         """Bring the diffusion and the slice's loss up to date. The image stays, if the new light can give it."""
         scene, point = self.scene, self.point
-        transport = transport_at(scene, point)
-        energy_share = energy_share_at(scene, point.log_absorption)
-        trial = solve_point(scene, transport, point.log_absorption, point.weights, energy_share, point.log_fluence)
+        transport, self._equations = transport_at(scene, point), None
+        self._tangent = Tangent.keeping_energy(scene, transport, point)
+        trial = self._tangent.point
         largest_rise = float((trial.log_absorption - point.log_absorption).max())
         if not largest_rise < LONGEST_STEP / 2:  # or is NaN
             trial = solve_point(scene, transport, point.log_absorption, point.weights)
@@ -205,7 +221,7 @@ class Optimiser:
         Visible cells move so that the image changes exactly as the linearisation predicts. The misfit is so tight
         that the second-order error would otherwise allow only short steps.
         """
-        xp, image, energy_share = self.scene.xp, equations.image, equations.energy_share
+        xp, image, energy_share = self.scene.xp, equations.image, equations.tangent.energy_share
         weight_step = length * change.weights
         reweighted = ModelImage(self.scene, self.point._replace(weights=self.point.weights + weight_step))
         predicted_image = image.values + length * image.change(change)
@@ -216,23 +232,32 @@ class Optimiser:
             _cell_step(wanted_energy, reweighted.absorbed, *steps, energy_share), weight_step
         )
 
-    def step(self) -> Descent:
-        equations = _NormalEquations(self.scene, self.terms, self.point, self.transport)
-        self.curvature = equations.curvature
-        step, inner_iterations, predicted_fall = equations.solve()
+    def _equations_here(self) -> _NormalEquations:
+        scene, point, tangent = self.scene, self.point, self._tangent
+        self._equations = self._tangent = None  # frees their memory first
+        if tangent is None or tangent.point is not point:
+            tangent = Tangent(scene, self.transport, point, energy_share_at(scene, point.log_absorption))
+        return _NormalEquations(scene, self.terms, tangent, self._image_at(point))
+
+    def step(self, inverse_hessian: Array = None) -> Descent:
+        """`inverse_hessian` is that of an earlier step, if the point has moved little since."""
+        self._equations = equations = self._equations_here()
+        if inverse_hessian is None:
+            inverse_hessian = self.scene.xp.linalg.inv(equations.curvature.hessians.sum(axis=0))
+        step, inner_iterations, predicted_fall = equations.solve(inverse_hessian)
         cell_step, weight_step = equations.whole_step(step)
         change = equations.tangent.change(cell_step, weight_step)
 
-        before = self.objective(self.point, equations.image)
-        largest_change = float(abs(change.log_fluence * equations.energy_share).max())
+        before, energy_share = self.objective(self.point), equations.tangent.energy_share
+        largest_change = float(abs(change.log_fluence * energy_share).max())
         length = min(1.0, LONGEST_STEP / (largest_change + TINY))
         for _ in range(HALVINGS):
             trial = self._trial(equations, cell_step, change, length)
             # An absorber that nears the end of its light darkens far faster than predicted, and hardly recovers.
             predicted_fluence = self.point.log_fluence + length * change.log_fluence
-            shortfall = float((equations.energy_share * (predicted_fluence - trial.log_fluence)).max())
+            shortfall = float((energy_share * (predicted_fluence - trial.log_fluence)).max())
             if shortfall < LONGEST_STEP / 2 and (after := self.objective(trial)) < before:
                 self.point = trial
-                return Descent(after, before - after, inner_iterations, predicted_fall)
+                return Descent(after, before - after, inner_iterations, predicted_fall, inverse_hessian)
             length /= 2
-        return Descent(before, 0.0, inner_iterations, predicted_fall)
+        return Descent(before, 0.0, inner_iterations, predicted_fall, inverse_hessian)

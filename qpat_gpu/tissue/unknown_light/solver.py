@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,9 @@ SETTLED_CHANGE = 0.01  # of log absorption in one step, as a root mean square
 # The objective is a negative log probability, so a fall of 1/50 moves the estimate by a fifth of an SD.
 SETTLED_FALL = 0.02
 NEGLIGIBLE_FALL = 5.0  # a step that promises no more than this may fail, since the minimum is that near
+# The Hessian by the weights is half a step's work. It preconditions well until log absorption has changed this much.
+STALE_HESSIAN = 0.2
+NEW_HESSIAN: dict[str, Any] = {"inverse_hessian": None, "change_since_hessian": 0.0}
 LEAST_DOUBT = 0.02  # that the sample is blood, for which the fit goes on
 
 
@@ -68,7 +72,7 @@ class UnknownLightSolver(Solver):
         if checkpoint is not None:
             point, transport = self._from_maps(checkpoint.absorption, point)
         self.optimiser = Optimiser(scene, terms, point, transport)
-        self._record(self.optimiser.objective(point), inner_iterations=0, steps=0)
+        self._record(self.optimiser.objective(point), inner_iterations=0, steps=0, **NEW_HESSIAN)
 
     def _has_same_unknowns(self, checkpoint: UnknownLightCheckpoint) -> bool:
         scene = self._scene
@@ -100,10 +104,10 @@ class UnknownLightSolver(Solver):
         transport = transport_at(scene, start._replace(log_absorption=logs))
         return solve_point(scene, transport, logs, start.weights), transport
 
-    def _record(self, objective: float, inner_iterations: int, steps: int) -> None:
+    def _record(self, objective: float, inner_iterations: int, **others: Any) -> None:
         history = with_step(self.state.history, objective=objective, stage=STAGE, inner_iterations=inner_iterations)
         unknowns = self.optimiser.point._asdict() | self.optimiser.transport._asdict()
-        self.state = replace(self.state, history=history, steps=steps, model_version=MODEL_VERSION, **unknowns)
+        self.state = replace(self.state, history=history, model_version=MODEL_VERSION, **unknowns, **others)
 
     def _doubts_blood(self) -> bool:
         """Once, in a sample that may be no tissue: the more that blood's spectra cost the other terms, the less they
@@ -114,7 +118,7 @@ class UnknownLightSolver(Solver):
         if doubt < LEAST_DOUBT:
             return False
         self._spectra.credibility = 1 - doubt
-        self.state = replace(self.state, blood_spectra=1 - doubt, steps=0)
+        self.state = replace(self.state, blood_spectra=1 - doubt, steps=0, **NEW_HESSIAN)
         return True
 
     def _show_maps_to_references(self) -> None:
@@ -131,9 +135,12 @@ class UnknownLightSolver(Solver):
         elif self.state.steps == USUAL_STEPS:
             optimiser.update_scales()
         self._show_maps_to_references()
-        descent = optimiser.step()
+        descent = optimiser.step(self.state.inverse_hessian)
         change = size_of_change(optimiser.scene, before, optimiser.point)
-        self._record(descent.objective, descent.inner_iterations, self.state.steps + 1)
+        since = self.state.change_since_hessian + change
+        kept = {"inverse_hessian": descent.inverse_hessian, "change_since_hessian": since}
+        hessian = NEW_HESSIAN if since > STALE_HESSIAN else kept
+        self._record(descent.objective, descent.inner_iterations, steps=self.state.steps + 1, **hessian)
 
         has_ended = change < SETTLED_CHANGE or descent.predicted_fall < SETTLED_FALL
         if has_ended and not self._doubts_blood():

@@ -61,13 +61,13 @@ def _round_spots(image: np.ndarray, searched: np.ndarray, spacing: np.ndarray, n
     contrasts = is_filled * dim_inside / (bright_outside + 2 * noise)
 
     vessels: list[Spot] = []
-    x, y = spacing[:, None, None] * np.indices(image.shape)
+    x, y = spacing[0] * np.arange(image.shape[0])[:, None], spacing[1] * np.arange(image.shape[1])
     for contrast, places in zip(contrasts, centres * spacing):
         radius, shift = np.unravel_index(contrast.argmax(), contrast.shape)
         probability = soft_step(max(contrast[radius, shift], 0.0), priors.vessel_contrast, SHARPNESS)
         if probability > LEAST_PROBABILITY:
             centre = places[radius, shift]
-            inside = np.hypot(x - centre[0], y - centre[1]) < max(RIM * RADII[radius], spacing.max())
+            inside = (x - centre[0]) ** 2 + (y - centre[1]) ** 2 < max(RIM * RADII[radius], spacing.max()) ** 2
             is_new = not any((inside & other.inside).any() for other in vessels)
             if is_new and (inside & searched).any():
                 vessels.append(Spot(inside & searched, probability))

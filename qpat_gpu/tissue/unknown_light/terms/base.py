@@ -18,6 +18,11 @@ from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
 
 
+@fused
+def half_square(residual: Array) -> Array:
+    return residual**2 / 2
+
+
 class Linearisation(NamedTuple):
     """A term near a point, as |residual + J step|² / 2. Its gradient is Jᵀ residual, and its curvature JᵀJ."""
 
@@ -26,8 +31,8 @@ class Linearisation(NamedTuple):
     """J step. The step may have a leading axis."""
     add_gradient: Callable[[Array, Point], None]
     """Adds Jᵀ times the first argument to the second."""
-    brightness_diagonal: Array = 0.0
-    colour_diagonal: Array = 0.0
+    brightness_diagonal: Array = None
+    colour_diagonal: Array = None
     """(cells,): the diagonal of JᵀJ when all images change alike, and when they change against each other. These
     only precondition the steps."""
     slopes: Array = None
@@ -65,7 +70,7 @@ class Term:
         """Set what is taken from the estimate and stays fixed during a step. `contrast_slope` is the earlier terms'."""
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        return (self.linearise(point, image).residual ** 2).sum() / 2
+        return half_square(self.linearise(point, image).residual).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         raise NotImplementedError
@@ -102,10 +107,15 @@ def _whitened(values: Array, brightness: Array, on_colour: Array, more_on_bright
     return on_colour * values + more_on_brightness * brightness
 
 
+@fused
+def _whitening(brightness_precision: Array, colour_precision: Array, images: int) -> tuple[Array, Array]:
+    on_colour = np.sqrt(colour_precision)
+    return on_colour, np.sqrt(brightness_precision / images) - on_colour
+
+
 def whitener(brightness_precision: Array, colour_precision: Array, images: int) -> Callable[[Array], Array]:
     """The symmetric map W with |W x|² = brightness_precision × brightness² + colour_precision × the sum of colour²."""
-    on_colour = colour_precision**0.5
-    more_on_brightness = (brightness_precision / images) ** 0.5 - on_colour
+    on_colour, more_on_brightness = _whitening(brightness_precision, colour_precision, images)
     return lambda values: _whitened(values, values.mean(axis=-2, keepdims=True), on_colour, more_on_brightness)
 
 
@@ -119,3 +129,14 @@ def student_loss(square: Array) -> Array:
 def student_weight(square: Array) -> Array:
     """1 / (1 + r²/ν): the weight with which least squares has the gradient of `student_loss`."""
     return 1 / (1 + square / priors.student_degrees)
+
+
+@fused
+def student_cost(residual: Array) -> Array:
+    return student_loss(residual**2)
+
+
+@fused
+def student_scale(residual: Array) -> Array:
+    """The factor on a residual with which least squares has the gradient of `student_cost`."""
+    return np.sqrt(student_weight(residual**2))

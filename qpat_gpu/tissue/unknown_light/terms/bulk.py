@@ -18,8 +18,24 @@ NOISE_FLOOR = 1 / 16  # of the noise, which keeps a dark cell's logarithm finite
 
 
 @fused
-def _nearness(log_absorption: Array, centre: Array, width: float) -> Array:
-    return 1 / (1 + ((log_absorption - centre) / width) ** 2) ** 2
+def _nearness(log_absorption: Array, weighted_sum: Array, weight: Array, width: float) -> Array:
+    """To the weighted mean."""
+    return 1 / (1 + ((log_absorption - weighted_sum / weight) / width) ** 2) ** 2
+
+
+@fused
+def _bulk_precisions(members: Array, visible_votes: Array, votes: Array, per_cell: float) -> tuple[Array, Array]:
+    """In brightness and in colour. If the commonest tissue is mostly dark, only its bright spots are visible."""
+    samples = members * per_cell * (visible_votes / votes) ** priors.dark_power + TINY
+    tie_variance = (priors.diffusion_sd / 2) ** 2  # the closest that the bulk can follow its cells
+    brightness_variance = priors.dark_tissue_sd**2 / samples + tie_variance
+    colour_variance = priors.edge_colour_sd**2 / samples + tie_variance
+    return 1 / brightness_variance, 1 / colour_variance
+
+
+@fused
+def _scaled_difference(first: Array, second: Array, scale: Array) -> Array:
+    return (first - second) * scale
 
 
 @fused
@@ -46,7 +62,7 @@ def _nearness_to_mode(scene: Scene, image: ModelImage) -> tuple[Array, Array]:
     for shift in range(MEAN_SHIFTS):
         weighted_sum, weight = moments @ nearness
         width = max(priors.edge_sd / (1 + shift), priors.most_texture_sd)
-        nearness = _nearness(log_absorption, weighted_sum / weight, width)
+        nearness = _nearness(log_absorption, weighted_sum, weight, width)
     return nearness, votes
 
 
@@ -56,32 +72,35 @@ class BulkIsCommonest(Term):
     Only the mean is tied, so no cell is pulled toward another.
     """
 
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        self._visible, self._identity = 1.0 * scene.visible, self.xp.eye(scene.images)
+        self._may_be_member = scene.deep * scene.visible * scene.scan.losses.bulk_heard
+
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
         scene = self.scene
         nearness, votes = _nearness_to_mode(scene, image)
-        members = nearness * scene.deep * scene.visible * scene.scan.losses.bulk_heard
-        self._mean = members / (members.sum() + TINY)
-
-        # If the commonest tissue is mostly dark, what is visible of it is only its bright spots.
-        visible_share = (nearness * votes * scene.visible).sum() / (nearness * votes).sum()
-        samples = members.sum() * scene.cells.samples_per_cell * visible_share**priors.dark_power + TINY
-        tie_variance = (priors.diffusion_sd / 2) ** 2  # the closest that the bulk can follow its cells
-        brightness_variance = priors.dark_tissue_sd**2 / samples + tie_variance
-        colour_variance = priors.edge_colour_sd**2 / samples + tie_variance
-        self._whiten = whitener(1 / brightness_variance, 1 / colour_variance, scene.images)
+        members = nearness * self._may_be_member
+        count, near_votes = members.sum(), nearness * votes
+        self._mean = members / (count + TINY)
+        of_votes = near_votes @ self._visible, near_votes.sum()
+        brightness_precision, colour_precision = _bulk_precisions(count, *of_votes, scene.cells.samples_per_cell)
+        # So few values are whitened by one matrix.
+        self._whitening = whitener(brightness_precision, colour_precision, scene.images)(self._identity)
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         bulk = self.scene.parameters.log_bulk
 
         def apply(step: Point) -> Array:
-            return self._whiten((step.log_absorption @ self._mean - bulk.change(step.weights))[..., None])
+            return (step.log_absorption @ self._mean - bulk.change(step.weights)) @ self._whitening
 
         def add_gradient(residual: Array, gradient: Point) -> None:
-            by_difference = self._whiten(residual)
-            gradient.log_absorption[:] += by_difference * self._mean
-            bulk.add_gradient(-by_difference[:, 0], gradient.weights)
+            by_difference = self._whitening @ residual
+            gradient.log_absorption[:] += by_difference[:, None] * self._mean
+            bulk.add_gradient(-by_difference, gradient.weights)
 
-        return Linearisation(apply(point) - self._whiten(bulk.mean[:, None]), apply, add_gradient)
+        residual = (point.log_absorption @ self._mean - bulk.at(point.weights)) @ self._whitening
+        return Linearisation(residual, apply, add_gradient)
 
 
 class DarkIsBulk(Term):
@@ -98,11 +117,11 @@ class DarkIsBulk(Term):
         bulk, inverse_sd = self.scene.parameters.log_bulk, self._inverse_sd
 
         def apply(step: Point) -> Array:
-            return (step.log_absorption - bulk.change(step.weights)[..., None]) * inverse_sd
+            return _scaled_difference(step.log_absorption, bulk.change(step.weights)[..., None], inverse_sd)
 
         def add_gradient(residual: Array, gradient: Point) -> None:
             gradient.log_absorption[:] += inverse_sd * residual
             bulk.add_gradient(-(residual @ inverse_sd), gradient.weights)
 
-        residual = inverse_sd * (point.log_absorption - bulk.at(point.weights)[:, None])
+        residual = _scaled_difference(point.log_absorption, bulk.at(point.weights)[:, None], inverse_sd)
         return Linearisation(residual, apply, add_gradient, self._precision, self._precision)

@@ -16,7 +16,7 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_loss, student_weight
+from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_cost, student_scale
 
 
 class SkinIsMelanin(Term):
@@ -49,11 +49,11 @@ class SkinIsMelanin(Term):
         return (self._skin_steepness(point) - self._melanin_share) / self._sd
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        return student_loss(self._residual(point) ** 2).sum()
+        return student_cost(self._residual(point)).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         residual = self._residual(point)
-        weight = student_weight(residual**2) ** 0.5
+        weight = student_scale(residual)
         per_image = weight / self._sd * self._steepness[:, None]
         per_cell = per_image * self._mean_over_skin
 

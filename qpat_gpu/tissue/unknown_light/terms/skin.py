@@ -15,7 +15,7 @@ from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.unknown_light.fluence import Point
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_loss, student_weight
+from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_cost, student_scale
 
 PATCH_SIZE = 2 * priors.texture_length
 FEWEST_PATCHES = 3
@@ -59,9 +59,9 @@ class EvenSkin(Term):
         return point.weights @ self._per_weight - self._target
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        return student_loss(self._residual(point) ** 2).sum()
+        return student_cost(self._residual(point)).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         residual = self._residual(point)
-        weight = student_weight(residual**2) ** 0.5
+        weight = student_scale(residual)
         return Linearisation.of_weights(weight * residual, weight * self._per_weight)

@@ -68,6 +68,11 @@ def _evidence(probability: Array, weight: Array, squares: Array, variances: Arra
 
 
 @fused
+def _precision(probability: Array, weight: Array, variances: Array, samples_per_pair: float) -> Array:
+    return samples_per_pair * probability * weight / variances
+
+
+@fused
 def _texture(evidence: Array, information: Array, least: Array, most: Array) -> Array:
     return np.minimum(np.maximum(evidence / (information + TINY), least), most)
 
@@ -117,7 +122,7 @@ class Smoothness(Term):
     def _precisions(self, squares: Array) -> Array:
         """(2, pairs): with these, least squares has the cost's gradient."""
         _, probability, weight = self._belonging(squares)
-        return self._samples_per_pair * probability * weight / self._variances
+        return _precision(probability, weight, self._variances, self._samples_per_pair)
 
     def update_scales(self, point: Point, image: ModelImage, contrast_slope: Array) -> None:
         """The texture's variance in each group of pairs, by expectation-maximisation from the largest down."""

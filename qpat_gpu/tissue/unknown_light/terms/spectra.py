@@ -50,6 +50,16 @@ def _misfit_change(
     return weight * (of_spectrum - per_table * table_step - per_mean * mean_step)
 
 
+@fused
+def _by_log_absorption(shape: Array, by_spectrum: Array, by_mean: Array, images: int) -> Array:
+    return shape * (by_spectrum - by_mean / images)
+
+
+@fused
+def _loss(damping: Array, samples: Array, degrees: int) -> Array:
+    return samples * priors.spectral_outlier * degrees / 2 * (1 - 1 / damping)
+
+
 class _Spectral(NamedTuple):
     shape: Array  # μa / mean μa, as (images, cells)
     mean: Array  # (cells,)
@@ -132,8 +142,7 @@ class BloodSpectra(Term):
         return _Spectral(absorption / mean, mean, before_tables, misfit, damping)
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        height = priors.spectral_outlier * self._degrees / 2
-        return height * (self._samples * (1 - 1 / self._spectral(point).damping)).sum()
+        return _loss(self._spectral(point).damping, self._samples, self._degrees).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         shape, mean, before_tables, misfit, damping = self._spectral(point)
@@ -151,8 +160,8 @@ class BloodSpectra(Term):
         def add_gradient(residual: Array, gradient: Point) -> None:
             by_misfit = weight * residual
             by_spectrum = self._projection.T @ by_misfit
-            by_mean = (before_tables * by_misfit).sum(axis=0) / self.scene.images
-            gradient.log_absorption[:, self._cells] += shape * (by_spectrum - by_mean)
+            by_mean = (before_tables * by_misfit).sum(axis=0)
+            gradient.log_absorption[:, self._cells] += _by_log_absorption(shape, by_spectrum, by_mean, len(shape))
             water_and_fat.add_gradient(by_spectrum @ per_water, gradient.weights)
             gradient.weights[toward_cope.span] -= (per_table * by_misfit).sum()
 

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from qpat_gpu.backend import Array, to_host
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.blood.spectra import haemoglobin_spectra
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.tissue import priors
@@ -21,12 +22,17 @@ from qpat_gpu.tissue.unknown_light.artefacts.skin_echo import without_skin_colou
 from qpat_gpu.tissue.unknown_light.fluence import Point, shading_factor, streaming_factor
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
 from qpat_gpu.tissue.unknown_light.scene import Scene
-from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_loss, student_weight
+from qpat_gpu.tissue.unknown_light.terms.base import Linearisation, Term, student_cost, student_scale
 from qpat_gpu.tissue.unknown_light.vessel_search import Spot, find_vessels
 
 SATURATIONS = np.linspace(0.5, 1, 26)  # from a vein to an artery
 DYE_OVER_BLOOD = np.geomspace(0.03, 3, 30)  # in their mean absorption
 FEWEST_WAVELENGTHS = 3  # to tell blood by its colour
+
+
+@fused
+def _excess_light(log_fluence: Array, log_haemoglobin: Array, implied_log_fluence: Array, sd: float) -> Array:
+    return (log_fluence + log_haemoglobin - implied_log_fluence) / sd
 
 
 def _kinds_of_blood(oxy: np.ndarray, deoxy: np.ndarray, dyes: np.ndarray) -> np.ndarray:
@@ -111,14 +117,14 @@ class WholeBloodVessels(Term):
     def _residual(self, point: Point) -> Array:
         log_fluence = point.log_fluence.mean(axis=0) @ self._mean_over_vessel
         log_haemoglobin = self.scene.parameters.log_haemoglobin.change(point.weights)[0]
-        return (log_fluence + log_haemoglobin - self._implied_log_fluence) / self._sd
+        return _excess_light(log_fluence, log_haemoglobin, self._implied_log_fluence, self._sd)
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        return student_loss(self._residual(point) ** 2) @ self._credibility
+        return student_cost(self._residual(point)) @ self._credibility
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         residual, haemoglobin = self._residual(point), self.scene.parameters.log_haemoglobin
-        weight = (self._credibility * student_weight(residual**2)) ** 0.5
+        weight = self._credibility**0.5 * student_scale(residual)
         per_fluence = weight / (self._sd * self.scene.images) * self._mean_over_vessel  # (cells, vessels)
         per_haemoglobin = haemoglobin.modes[:, :1] * weight / self._sd  # (its weights, vessels)
 
