@@ -115,9 +115,13 @@ class Band:
         self.data = self.without_drift(backend.xp.asarray(spectra / np.float32(self.unit)))
         """(rows, detectors, frequencies), over `unit`."""
 
+    def drift_in(self, values: Array) -> Array:
+        """Of spectra that are viewed as real, as (..., 2 × frequencies)."""
+        return (values @ self._drifts) @ self._drifts.T
+
     def without_drift(self, spectra: Array) -> Array:
         values = spectra.view(np.float32)
-        return (values - (values @ self._drifts) @ self._drifts.T).view(np.complex64)
+        return (values - self.drift_in(values)).view(np.complex64)
 
     def in_time(self, spectra: Array) -> np.ndarray:
         """(detectors, frequencies) as unweighted traces on the host, two samples to the shortest period."""

@@ -40,18 +40,28 @@ class Solution(NamedTuple):
     curvature: Array = None  # (rows,): the largest that was met, whose inverse is the step's length
 
 
+class _Iterate(NamedTuple):
+    images: Array
+    residual: Array  # data − A images, viewed as real
+
+
 def _energy(spectra: Array) -> Array:
-    """Each row's sum of squares, in double precision."""
-    real = spectra.view(np.float32).reshape(len(spectra), -1)
+    """Each row's sum of squares, in double precision. The spectra may be viewed as real."""
+    real = (spectra if spectra.dtype == np.float32 else spectra.view(np.float32)).reshape(len(spectra), -1)
     return backend_of(real).kernels.dot(real, real)
 
 
 @fused
-def _stepped(images: Array, gradient: Array, lengths: Array, l1_weight: Array, scale: Array) -> tuple[Array, ...]:
-    """The images after a step of `scale` × `lengths`; their move; and that move over the lengths."""
-    new = np.maximum(images + (gradient * lengths - l1_weight) * scale, 0)
+def _stepped(images: Array, gradient: Array, lengths: Array, l1_weight: Array, curvature: Array) -> tuple[Array, ...]:
+    """The images after a step of `lengths` / `curvature`; their move; and that move over the lengths."""
+    new = np.maximum(images + (gradient * lengths - l1_weight) / curvature, 0)
     move = new - images
     return new, move, move / lengths
+
+
+@fused
+def _left_of(data: Array, predicted: Array, its_drift: Array) -> Array:
+    return data - predicted + its_drift
 
 
 @fused
@@ -128,17 +138,24 @@ class ImageFit:
         move_square = self.band.backend.kernels.dot(move, gradient)
         return CURVATURE_MARGIN * _energy(self.predict(move)) / (move_square + 1e-300) + TINY
 
-    def _gradient_step(self, start: Solution, l1_weight: Array) -> Solution:
-        gradient, dot = self.operator.adjoint(self.data - start.predicted), self.band.backend.kernels.dot
-        curvature = self._first_curvature(gradient) if start.curvature is None else start.curvature
+    def _at(self, images: Array, data: Array) -> _Iterate:
+        predicted = self.operator(images).view(np.float32)
+        return _Iterate(images, _left_of(data, predicted, self.band.drift_in(predicted)))
+
+    def _gradient_step(
+        self, start: _Iterate, data: Array, l1_weight: Array, curvature: Array
+    ) -> tuple[_Iterate, Array]:
+        """And the largest curvature so far."""
+        gradient, dot = self.operator.adjoint(start.residual.view(np.complex64)), self.band.backend.kernels.dot
+        curvature = self._first_curvature(gradient) if curvature is None else curvature
         for _ in range(MOST_RETRIES):
-            scale = (1 / curvature).astype(np.float32)[:, None]
-            images, *move = _stepped(start.images, gradient, self.step_lengths, l1_weight, scale)
-            predicted = self.predict(images)
-            over_assumed, curvature = _curvatures(_energy(predicted - start.predicted), dot(*move), curvature)
+            of_each_row = curvature.astype(np.float32)[:, None]
+            images, *move = _stepped(start.images, gradient, self.step_lengths, l1_weight, of_each_row)
+            new = self._at(images, data)
+            over_assumed, curvature = _curvatures(_energy(new.residual - start.residual), dot(*move), curvature)
             if float(over_assumed.max()) <= TOO_LONG:
                 break
-        return Solution(images, predicted, curvature)
+        return new, curvature
 
     def solve(
         self,
@@ -148,18 +165,17 @@ class ImageFit:
         l1_weight: Array = 0.0,
         curvature: Array = None,
     ) -> Solution:
+        data = self.data.view(np.float32)
         if start is None:
-            last = Solution(self._xp.zeros((len(self.data), self.band.grid.size), np.float32), 0 * self.data, curvature)
+            last = _Iterate(self._xp.zeros((len(data), self.band.grid.size), np.float32), data)
         else:
-            last = Solution(start, self.predict(start), curvature)
+            last = self._at(start, data)
 
-        ahead = last
+        before = last
         for step in range(steps):
-            new = self._gradient_step(ahead, l1_weight)
-            momentum = step / (step + 3)
-            images = extrapolated(new.images, last.images, momentum)
-            predicted = new.predicted + momentum * (new.predicted - last.predicted)
-            last, ahead = new, Solution(images, predicted, new.curvature)
+            momentum = (step - 1) / (step + 2)
+            ahead = _Iterate(*map(extrapolated, last, before, [momentum] * 2)) if step > 1 else last
+            before, (last, curvature) = last, self._gradient_step(ahead, data, l1_weight, curvature)
             if progress:
                 progress((step + 1) / steps)
-        return last
+        return Solution(last.images, (data - last.residual).view(np.complex64), curvature)

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.imaging.fit import ImageFit, Solution, extrapolated
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.arrays import scattered_order
@@ -25,6 +26,13 @@ FIRST_LENGTH_AGAIN = 0.8  # in a later frame. Its few steps would not undo an ov
 MOMENTUM = 0.6
 OVERLAP = 1.3  # k₀ over that of lines which would just tile the spectrum; tuned
 FEWEST_SUBSETS = 3  # from which this is faster than steps on all detectors
+
+
+@fused
+def _stepped(ahead: Array, gradient: Array, per_gradient: Array, length: float, last: Array) -> tuple[Array, Array]:
+    """The new images, and those from which the next step starts."""
+    new = np.maximum(ahead + length * per_gradient * gradient, 0)
+    return new, extrapolated(new, last, MOMENTUM)
 
 
 def subset_count(detectors: int, ndim: int) -> int:
@@ -74,8 +82,7 @@ class SubsetFit:
         for step, length in enumerate(lengths.tolist()):
             operator, data = self._parts[step % len(self._parts)]
             residual = data - fit.band.without_drift(operator(ahead))
-            new = xp.maximum(ahead + length * per_gradient * operator.adjoint(self._evening * residual), 0)
-            last, ahead = new, extrapolated(new, last, MOMENTUM)
+            last, ahead = _stepped(ahead, operator.adjoint(self._evening * residual), per_gradient, length, last)
             if progress:
                 progress((step + 1) / len(lengths))
         return Solution(last, None, curvature)

@@ -14,8 +14,9 @@ from qpat_gpu.imaging.recording import counted, median_of_neighbours
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import Gains
 
-STEPS = (15, 5)  # in each round; the second goes on from the first's image
+STEPS_FROM_NOTHING, STEPS_FROM_IMAGE = 15, 7  # in a round
 DEAD_GAIN = 0.3
+MILD = 0.3  # if no gain is further off than this, the first image has hardly suffered, and one round is enough
 SIGNIFICANCE = 4.0  # standard deviations, from which a gain is taken as it is measured
 FREQUENCIES_PER_SAMPLE = 4  # a residual's frequencies are not independent
 MAD_TO_SD = 1.48
@@ -52,14 +53,16 @@ def fit_gains(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """Also leaves the last coarse image."""
     assert found.coarse_grid is not None
     scanner, band = found.scanner, listening.band(found.scanner, found.coarse_grid)
+    start, curvature = None if found.rough_image is None else found.rough_image[None] / band.unit, None
     # Among very many detectors, no one's gain has any say in the image.
-    start = curvature = None
-    for steps in STEPS[:1] if listening.has_very_many_detectors else STEPS:
-        fit = ImageFit(band, scanner)
+    for _round in range(1 if listening.has_very_many_detectors else 2):
+        fit, steps = ImageFit(band, scanner), STEPS_FROM_NOTHING if start is None else STEPS_FROM_IMAGE
         start, _, curvature = solution = fit.solve(steps, start, curvature=curvature)
         gains, live = scanner.gains.copy(), scanner.gains != 0
         predicted, data = (to_host(spectra[0]).astype(complex)[live] for spectra in (solution.predicted, fit.data))
-        gains[live] *= _gains(predicted, data)
+        gains[live] *= (factors := _gains(predicted, data))
         scanner = scanner.having(Gains(gains))
+        if abs(factors - 1).max() <= MILD:
+            break
     image = to_host(solution.images[0]).reshape(found.coarse_grid.shape)
     return replace(found, scanner=scanner, coarse_image=image).noting(*_notes(scanner.gains, found.scanner.gains != 0))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from qpat_gpu.backend import Array, to_host
+from qpat_gpu.backend import to_host
 from qpat_gpu.imaging.calibration.listening import Listening
-from qpat_gpu.imaging.calibration.state import ScannerFindings
+from qpat_gpu.imaging.calibration.state import ScannerFindings, TriedModel
 from qpat_gpu.imaging.fit import ImageFit, Sparsity
 from qpat_gpu.imaging.stated_scanner import calibrated_model
 from qpat_gpu.inputs.validation import TINY
@@ -31,17 +32,14 @@ class Variant(NamedTuple):
     corner: float
 
 
-class TriedModel(NamedTuple):
-    """Of one model, in each variant."""
+# A high-pass can pass for an inverted polarity, so each polarity is tried with one too.
+USUAL_VARIANTS = tuple(Variant(polarity, corner) for corner in (0.0, CORNERS[2]) for polarity in (1.0, -1.0))
 
-    unexplained: np.ndarray
-    images: Array
 
-    @property
-    def filled_share(self) -> float:
-        """Of the field, by the best image: mean² / mean square."""
-        image = to_host(self.images[int(self.unexplained.argmin())])
-        return float(image.mean() ** 2 / (np.mean(image**2) + TINY))
+def _filled_share(tried: TriedModel) -> float:
+    """Of the field, by the best image: mean² / mean square."""
+    image = to_host(tried.best_image).astype(float)
+    return float(image.mean() ** 2 / (np.mean(image**2) + 1e-300))
 
 
 def is_turned(radians: float) -> bool:
@@ -53,14 +51,15 @@ def turned_by(scanner: Scanner, radians: float) -> Scanner:
     return scanner.having(Phase(float(np.angle(np.exp(1j * (scanner.phase + radians))))))
 
 
-def _tried(
+def try_model(
     found: ScannerFindings,
     listening: Listening,
     rival: Scanner,
-    variants: list[Variant],
+    variants: Sequence[Variant] = USUAL_VARIANTS,
     water: np.ndarray | None = None,
 ) -> TriedModel:
-    """All rivals are judged under the weights of the scanner found so far, so that they compare."""
+    """All rivals are judged under the weights of the scanner found so far, so that they compare. Nothing is allowed
+    in the `water`."""
     assert found.coarse_grid is not None
     band = listening.band(replace(rival, speed=found.scanner.speed), found.coarse_grid)
     frequencies, upload = band.window.frequencies, band.backend.xp.asarray
@@ -75,18 +74,7 @@ def _tried(
         reweighting = np.interp(frequencies, usual.window.frequencies, usual.weights) / (band.weights + TINY)
     l1_weight = 0.0 if water is None else upload(np.where(water, np.inf, 0).reshape(-1).astype(np.float32))
     solution = fit.solve(STEPS, l1_weight=l1_weight)
-    return TriedModel(fit.unexplained(solution, upload(reweighting.astype(np.float32))), solution.images)
-
-
-def misfits(
-    found: ScannerFindings,
-    listening: Listening,
-    rival: Scanner,
-    variants: list[Variant],
-    water: np.ndarray | None = None,
-) -> np.ndarray:
-    """The share that `rival` leaves unexplained in each variant, with nothing allowed in the `water`."""
-    return _tried(found, listening, rival, variants, water).unexplained
+    return TriedModel(fit.unexplained(solution, upload(reweighting.astype(np.float32))), solution.images * band.unit)
 
 
 def _rivals(found: ScannerFindings, listening: Listening) -> list[tuple[Scanner, float]]:
@@ -105,30 +93,29 @@ def _rivals(found: ScannerFindings, listening: Listening) -> list[tuple[Scanner,
 
 def choose_model(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """The polarity, the slice's thickness, and whether the phase is turned. The less usual must be clearly better."""
-    # A high-pass can pass for an inverted polarity, so each polarity is tried with one too.
-    variants = [Variant(polarity, corner) for corner in (0.0, CORNERS[2]) for polarity in (1.0, -1.0)]
-    first = _tried(found, listening, found.scanner, variants)
-    best, best_misfits = found.scanner, first.unexplained
-    first_misfit = best_score = best_misfits.min()
+    first = found.tried or try_model(found, listening, found.scanner)
+    best, best_trial = found.scanner, first
+    first_misfit = best_score = first.unexplained.min()
 
     for rival, needed_share in _rivals(found, listening):
         # Only a model that holds can overrule a known scanner's elements, and none does if they are far off.
         overrules = found.scanner.get(ElementHeight) and not rival.get(ElementHeight)
         if overrules and first_misfit >= FAR_OFF:
             continue
-        trial = _tried(found, listening, rival, variants)
+        trial = try_model(found, listening, rival)
         score, holds = trial.unexplained.min() / needed_share, trial.unexplained.min() <= MODEL_HOLDS
         # From one side, a slice explains a long object about as well, by a haze behind it. So that counts against it.
-        if rival.long and holds and (filled := trial.filled_share / (first.filled_share + TINY)) < WITHOUT_HAZE:
+        if rival.long and holds and (filled := _filled_share(trial) / (_filled_share(first) + TINY)) < WITHOUT_HAZE:
             score *= filled
         if score < best_score and (holds or not overrules):
-            best, best_misfits, best_score = rival, trial.unexplained, score
+            best, best_trial, best_score = rival, trial, score
             if holds:
                 break
 
-    polarity, corner = variants[int(best_misfits.argmin())]
+    polarity, corner = USUAL_VARIANTS[int(best_trial.unexplained.argmin())]
     scanner = turned_by(best, np.pi if polarity < 0 else 0.0).having(HighPass(corner))
-    return replace(found, scanner=scanner, unexplained=float(best_misfits.min()))
+    unexplained = float(best_trial.unexplained.min())
+    return replace(found, scanner=scanner, tried=None, rough_image=best_trial.best_image, unexplained=unexplained)
 
 
 def choose_high_pass(found: ScannerFindings, listening: Listening, sample: np.ndarray | None = None) -> ScannerFindings:
@@ -137,7 +124,8 @@ def choose_high_pass(found: ScannerFindings, listening: Listening, sample: np.nd
 
     water = None if sample is None else ~ndimage.binary_dilation(sample, iterations=2)
     found = replace(found, scanner=found.scanner.without(HighPass))
-    unexplained = misfits(found, listening, found.scanner, [Variant(1.0, corner) for corner in CORNERS], water)
+    trial = try_model(found, listening, found.scanner, [Variant(1.0, corner) for corner in CORNERS], water)
+    found, unexplained = replace(found, rough_image=trial.best_image), trial.unexplained
     best = int(unexplained.argmin())
     if not best:
         return found

@@ -17,12 +17,11 @@ from qpat_gpu.imaging.calibration.models import (
     MODEL_HOLDS,
     SMALLEST_TURN,
     STEPS,
-    Variant,
     choose_high_pass,
     choose_model,
     keeping_edges_only,
     may_hear_unstated_band,
-    misfits,
+    try_model,
     turned_by,
 )
 from qpat_gpu.imaging.calibration.speeds import SEARCHED, TISSUE_SPEED, TISSUE_SPEED_SD, usual_speed
@@ -118,10 +117,10 @@ def reject_false_focus(found: ScannerFindings, listening: Listening) -> ScannerF
     was_searched = found.paths and signals.coupling_speed and signals.speed_of_sound is None
     if not was_searched or abs(found.scanner.speed - usual.speed) <= TISSUE_SPEED_SD:
         return found
-    polarities = [Variant(1.0, 0.0), Variant(-1.0, 0.0)]
-    if misfits(found, listening, usual, polarities).min() >= misfits(found, listening, found.scanner, polarities).min():
-        return found
-    return replace(found, scanner=usual, speed_is_clear=False, phase_left=found.focus.phase(usual))
+    at_usual, at_focus = (try_model(found, listening, rival) for rival in (usual, found.scanner))
+    if at_usual.unexplained.min() >= at_focus.unexplained.min():
+        return replace(found, tried=at_focus)
+    return replace(found, scanner=usual, tried=at_usual, speed_is_clear=False, phase_left=found.focus.phase(usual))
 
 
 def propose_phase(found: ScannerFindings, listening: Listening) -> ScannerFindings:
@@ -167,7 +166,7 @@ def find_speed_by_misfit(found: ScannerFindings, listening: Listening) -> Scanne
         overrules_focus = found.speed_is_clear and abs(speed - scanner.speed) > TISSUE_SPEED_SD
         is_usual = abs(speed - usual) <= TISSUE_SPEED_SD
         is_clear &= is_usual or not overrules_focus
-        return replace(found, scanner=replace(scanner, speed=speed), speed_is_clear=is_clear)
+        return replace(found, scanner=replace(scanner, speed=speed), speed_is_clear=is_clear, rough_image=None)
     return found
 
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from qpat_gpu.backend import Array
 from qpat_gpu.imaging.calibration.focus import Focus
 from qpat_gpu.imaging.calibration.listening import Listening
 from qpat_gpu.imaging.field import Box
@@ -15,6 +17,17 @@ from qpat_gpu.imaging.stated_scanner import Assumptions
 from qpat_gpu.scanner.effects import Coupling
 from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.product import Scanner
+
+
+class TriedModel(NamedTuple):
+    """Coarse images under one model of the scanner, in each of some variants; and the share that each leaves."""
+
+    unexplained: np.ndarray
+    images: Array
+
+    @property
+    def best_image(self) -> Array:
+        return self.images[int(self.unexplained.argmin())]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +50,8 @@ class ScannerFindings:
     phase_left: float = 0.0  # radians, by which the focus would still turn the signals
     turned: Scanner | None = None  # the scanner with that turn, as a rival model
     coarse_grid: Grid | None = None  # on which misfits are compared
+    tried: TriedModel | None = None  # the scanner in its usual variants, if a step before `choose_model` has tried it
+    rough_image: Array = None  # (nodes,), on the device: the best from choosing the model, while its speed holds
     coarse_image: np.ndarray | None = None
     outline: np.ndarray | None = None  # on the coarse grid
     bright: np.ndarray | None = None  # likewise
