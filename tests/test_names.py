@@ -11,6 +11,7 @@ from hypothesis import given, strategies
 import qpat_gpu as qpat
 from qpat_gpu.batch.animals import design_of
 from qpat_gpu.cli.main import main
+from qpat_gpu.io.file_names import by_numbers
 from qpat_gpu.io.ordering import counting_order, named_times, named_wavelengths
 from qpat_gpu.io.region_spectra import read_region_spectra
 from qpat_gpu.run.job import Job
@@ -154,3 +155,14 @@ def test_skin_is_paired_with_its_region_by_name(capsys):
 def test_a_baselines_times_may_be_negative(names, minutes):
     assert named_times(names).tolist() == [60 * minute for minute in minutes]
     assert counting_order(names) == list(range(len(names)))
+
+
+def test_a_dash_that_may_be_a_minus_is_warned_of_and_the_remedy_works():
+    write_stack(["t-10min", "t-5min"], [1, 2])
+    found = qpat.load("s.tif", spacing=0.1, frame=0)
+    assert firsts(found) == [2] and "not taken as a minus" in " ".join(found._provenance.warnings)
+    write_stack(["t_-10min", "t_-5min"], [1, 2])
+    found = qpat.load("s.tif", spacing=0.1, frame=0)
+    assert firsts(found) == [1] and not found._provenance.warnings
+    assert by_numbers([Path("t-10min.npz"), Path("t-5min.npz")]).warnings
+    assert not by_numbers([Path(f"t-{minutes}min.npz") for minutes in (10, 20, 5)]).warnings

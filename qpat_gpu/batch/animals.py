@@ -11,7 +11,7 @@ from qpat_gpu.batch.design import Design, Entry, read_design
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.file_names import by_numbers
 from qpat_gpu.io.formats.regions import animals_in
-from qpat_gpu.io.ordering import counting_order, named_times
+from qpat_gpu.io.ordering import counting_order, doubts_of_dashes, named_times
 from qpat_gpu.run.job import Job
 
 
@@ -38,6 +38,7 @@ def _in_named_order(design: Design, table: Path) -> Design:
         if any(entry.time is None for entry in own):
             for place, k in zip(places, counting_order([str(entry.file) for entry in own])):
                 entries[place] = own[k]
+            warnings += doubts_of_dashes([entry.file.name for entry in own], [entries[k].file.name for k in places])
         elif (named := named_times([entry.file.name for entry in own])) is not None:
             stated = np.array([entry.time for entry in own])
             if (np.subtract.outer(named, named) * np.subtract.outer(stated, stated) < 0).any():
@@ -68,7 +69,7 @@ def design_of(job: Job, table: Path | None) -> Design:
         raise InputError("Name the files, or give a table of them with --groups.")
     if table is None:
         files = by_numbers(list({path.resolve(): path for path in job.files}.values()))
-        design = Design(list(map(Entry, files.paths)), list(files.notes))
+        design = Design(list(map(Entry, files.paths)), list(files.notes), files.warnings)
     else:
         design = _told_apart(_in_named_order(read_design(table, job.files), table))
     return _with_own_regions(design, job.keys.get("labels"))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpat_gpu.io.ordering import counting_order, named_wavelengths, paired_wavelengths
+from qpat_gpu.io.ordering import counting_order, doubts_of_dashes, named_wavelengths, paired_wavelengths
 
 
 class NamedFiles(NamedTuple):
@@ -20,7 +20,8 @@ class NamedFiles(NamedTuple):
 def by_numbers(paths: list[Path]) -> NamedFiles:
     ordered = [paths[k] for k in counting_order(list(map(str, paths)))]
     note = f"The files are put in the order of the numbers in their names: {', '.join(p.name for p in ordered[:3])}, …"
-    return NamedFiles(ordered, notes=(note,) * (ordered != paths))
+    doubts = doubts_of_dashes([path.name for path in paths], [path.name for path in ordered])
+    return NamedFiles(ordered, notes=(note,) * (ordered != paths), warnings=doubts)
 
 
 def by_named_wavelengths(paths: list[Path], listed: Any) -> NamedFiles | None:

@@ -64,6 +64,18 @@ def named_times(names: Sequence[str]) -> np.ndarray | None:
     return seconds if np.ptp(seconds) else None
 
 
+def doubts_of_dashes(names: Sequence[str], ordered: Sequence[str]) -> tuple[str, ...]:
+    """A warning if `names` were put in reverse order, and with each dash as a minus they would have been in order."""
+    times = named_times(names)
+    all_have_dashes = all(re.search(rf"-{_TIME.pattern}", name, re.IGNORECASE) for name in names)
+    if times is None or not all_have_dashes or (np.diff(times) >= 0).any() or list(ordered) != list(names[::-1]):
+        return ()
+    return (
+        f"The dash in {names[0]} is not taken as a minus, so that comes last. If it is one, put an "
+        "underscore before it in each name.",
+    )
+
+
 def _is_sorted_as_text(names: Sequence[str]) -> bool:
     """A shell may count the punctuation or not."""
     plain = [re.sub(r"[\W_]", "", name).lower() for name in names]

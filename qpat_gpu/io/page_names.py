@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qpat_gpu.errors import InputError
-from qpat_gpu.io.ordering import counting_order, named_times, named_wavelengths, paired_wavelengths
+from qpat_gpu.io.ordering import counting_order, doubts_of_dashes, named_times, named_wavelengths, paired_wavelengths
 from qpat_gpu.io.source import Variable
 
 
@@ -86,4 +86,5 @@ def in_named_order(stack: Variable, given: dict[str, Any]) -> tuple[Variable, di
     if len(stack.shape) < 3 or len(stack.page_names) != np.prod(stack.shape[:-2]):
         return stack, given
     given = dict(given)
-    return _by_times(_by_wavelengths(_by_numbers(stack), given), given), given
+    ordered = _by_times(_by_wavelengths(_by_numbers(stack), given), given)
+    return replace(ordered, warnings=ordered.warnings + doubts_of_dashes(stack.page_names, ordered.page_names)), given
