@@ -74,13 +74,13 @@ def _lay_underlay(keys: dict[str, Any], image: PixelGeometry, unit: str, laid: L
     underlay = given if isinstance(given, Located) else Located.bare("underlay", given)
     found = underlay_match(underlay.geometry, image, validation.text_of(keys.get("top")), stated, underlay.word)
     laid.keys |= dict.fromkeys(UNDERLAY_KEYS)
-    if not shared_share(underlay.geometry.shape, found.to_own, image.shape):
+    is_in_place = underlay.geometry.shape == image.shape and np.array_equal(found.to_own, np.eye(4))
+    if not is_in_place and not shared_share(underlay.geometry.shape, found.to_own, image.shape):
         laid.warnings.append(f"{underlay.name} lies wholly outside the image, and is not shown. Give {FLAGS}.")
         return None
     laid.tell(underlay.name, found)
     values = np.nan_to_num(underlay.layers[0].astype(np.float32))
     darkest = min(values.min(), 0)  # where it does not reach
-    is_in_place = values.shape == image.shape and np.array_equal(found.to_own, np.eye(4))
     laid.keys["underlay"] = (
         values if is_in_place else darkest + resampled(values - darkest, found.to_own, image.shape, smooth=True)
     )

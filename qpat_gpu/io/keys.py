@@ -121,13 +121,14 @@ def loose_images(source: Source) -> list[Variable]:
 
 
 def choose_image(source: Source, name: str | None, key: str = "pressure") -> Variable:
-    """The variable called `name`; by default the format's own, the one named like `key`, or the only image."""
+    """The variable called `name`; by default the format's own, the one named like `key`, or the only image. For a
+    map or a table, a variable of just that name comes before the format's own."""
     if name is not None:
         return named(source, name)
     drawings = [
         one for one in source.variables.values() if one.drawing and not one.is_part and key in ("mask", "labels")
     ]
-    has_default = source.default and not (key == "detectors" and key in source.variables)
+    has_default = source.default and (key in ("pressure", "signals") or key not in source.variables)
     chosen = source.variables[str(source.default)] if has_default else find_key(source, key)
     if chosen is not None or drawings:
         return chosen or drawings[0]

@@ -61,9 +61,9 @@ def _other_axis(header: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any
 def read(path: Path, stack: ExitStack) -> Source:
     import nrrd
 
-    file = stack.enter_context(path.open("rb"))
-    header = nrrd.read_header(file)
-    start, shape, segments = file.tell(), tuple(map(int, header.get("sizes", ()))), _segments(header)
+    with path.open("rb") as file:
+        header, start = nrrd.read_header(file), file.tell()
+    shape, segments = tuple(map(int, header.get("sizes", ()))), _segments(header)
     if "data file" in header or "datafile" in header:
         raise InputError(f"{path} points into another file. Save it as one .nrrd file.")
     if start >= path.stat().st_size:
