@@ -137,10 +137,8 @@ class TwoGrids:
     ) -> None:
         backend.require_memory(grid.size, BYTES_PER_NODE * (len(samples) + 4), "The image")
         self._grids = Grid.covering(grid.origin, grid.end, 2 * grid.spacing), grid
-        self._coarse, self._fine = (
-            _Level(Band(recording, samples, one, scanner, backend), scanner, sparsity, one is not grid)
-            for one in self._grids
-        )
+        coarse, fine = backend.each(lambda own: Band(recording, samples, own, scanner, backend), self._grids)
+        self._coarse, self._fine = _Level(coarse, scanner, sparsity, True), _Level(fine, scanner, sparsity, False)
         self._steps = (HIGH_BAND_COARSE, HIGH_BAND_FINE) if sparsity.of_noise else (COARSE, FINE)
         self.fine = self._fine.fit
 

@@ -38,6 +38,10 @@ class Grid:
         shape = np.add(self.shape, np.multiply(2, layers))
         return Grid(tuple(shape.tolist()), self.spacing, self.origin - np.multiply(layers, self.spacing))
 
+    def part(self, layers: tuple[slice, ...]) -> Grid:
+        firsts, ends = np.array([own.indices(count)[:2] for own, count in zip(layers, self.shape)]).T
+        return Grid(tuple((ends - firsts).tolist()), self.spacing, self.origin + firsts * self.spacing)
+
     def divided(self, factor: int) -> Grid:
         """With each node's cell cut into `factor` along every axis."""
         spacing = self.spacing / factor

@@ -74,9 +74,14 @@ class Lattice:
 
     def blur(self, field: Array, width: float, mode: str = "constant") -> Array:
         """A Gaussian blur of `width` nodes, by default with zeros beyond the grid."""
-        widths = [0.0] * (field.ndim - 1) + [width] * self.ndim
-        ndimage = backend_of(field).ndimage
-        return ndimage.gaussian_filter(self.unflatten(field), widths, mode=mode, truncate=3.0).reshape(field.shape)
+        backend, fields = backend_of(field), self.unflatten(field)
+        widths, out = [0.0] * (field.ndim - 1) + [width] * self.ndim, backend.xp.empty_like(fields)
+
+        def blur_some(rows: slice) -> None:
+            backend.ndimage.gaussian_filter(fields[rows], widths, output=out[rows], mode=mode, truncate=3.0)
+
+        backend.each(blur_some, backend.batches(len(field)) if field.ndim > 1 else [slice(None)])
+        return out.reshape(field.shape)
 
 
 @dataclass(frozen=True)

@@ -66,9 +66,8 @@ def _wrong_order(listening: Listening, scanner: Scanner, box: Box) -> str | None
     # Channels may share a place, as repeated acquisitions do.
     pitch = np.median(np.where(distances > 0, distances, np.inf).min(axis=1))
 
-    # A drift or an interference can make channels alike in one band, but not in both.
-    has_strayed = np.ones(len(used), bool)
-    for wavelength in (pitch, 4 * pitch):
+    def likenesses(wavelength: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each channel's correlation with its worst and its best neighbour, and with its best distant channel."""
         spectra = _white_spectra(listening, min(scanner.speed / wavelength, listening.signals.sampling_rate / 2))[used]
         spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-300
         correlation = abs(spectra @ spectra.conj().T) * np.isfinite(distances)
@@ -76,11 +75,22 @@ def _wrong_order(listening: Listening, scanner: Scanner, box: Box) -> str | None
         is_neighbour = (distances < NEAR * pitch) & (correlation.max(axis=0) > ALIKE)
         distant = correlation * (distances > DISTANT * pitch)
         best_distant = (distant * ~_mirror_pairs(distant, used, len(scanner.detectors))).max(axis=1)
-        worst_neighbour = np.where(is_neighbour, correlation, 1).min(axis=1)
-        has_strayed &= (best_distant > ALIKE) & (worst_neighbour < best_distant / 2)
+        return (
+            np.where(is_neighbour, correlation, 1).min(axis=1),
+            (correlation * is_neighbour).max(axis=1),
+            best_distant,
+        )
+
+    def strays(worst_neighbour: np.ndarray, _: np.ndarray, best_distant: np.ndarray) -> np.ndarray:
+        return (best_distant > ALIKE) & (worst_neighbour < best_distant / 2)
+
+    _, best_neighbour, best_distant = in_low_band = likenesses(4 * pitch)
+    has_strayed = strays(*in_low_band)
+    if has_strayed.mean() > MOST_STRAYS:
+        # A drift or an interference can make channels alike in one band, but not in both.
+        has_strayed &= strays(*likenesses(pitch))
 
     # If two halves of the array are interleaved, even the best neighbour is less alike than a distant channel.
-    best_neighbour = (correlation * is_neighbour).max(axis=1)
     prefers_distant = (1 - best_neighbour > 2 * (1 - best_distant) + 1e-3) & (best_distant > ALIKE)
     if prefers_distant.mean() <= 0.5 and has_strayed.mean() <= MOST_STRAYS:
         return None

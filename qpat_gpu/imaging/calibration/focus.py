@@ -20,6 +20,14 @@ SURROUNDINGS = 3e-3  # against which a place counts as bright
 DIMMEST = 0.05  # of the mean energy
 
 
+def _box_round(weights: np.ndarray) -> tuple[slice, ...]:
+    """The layers that hold all that is not zero; or all layers, if there is none."""
+    from scipy import ndimage
+
+    boxes = ndimage.find_objects((weights != 0).view(np.int8))
+    return boxes[0] if boxes else (slice(None),) * weights.ndim
+
+
 class Focus:
     """The band's one row is whitened, so that fine detail counts as much as coarse."""
 
@@ -43,17 +51,24 @@ class Focus:
             self._detectors = detectors
             self._with_hilbert_transform = self.backend.xp.take(self._with_hilbert_transform, detectors, 1)
 
-    def image(self, scanner: Scanner) -> np.ndarray:
-        """The real part is the backprojection, and the magnitude its envelope. The angle is the phase that is left."""
+    def image(self, scanner: Scanner, judged: np.ndarray | float = 1.0) -> np.ndarray:
+        """The real part is the backprojection, and the magnitude its envelope. The angle is the phase that is left.
+
+        It is weighted by `judged`, and is formed only as far as that reaches.
+        """
         band, frequencies = self._band, self._band.window.frequencies
+        box = _box_round(np.broadcast_to(judged, band.grid.shape))
         # Only the filters' phase is undone, since the signals are white already.
         ideal = ideal_spectrum(frequencies, scanner.speed, len(band.grid.shape), scanner.long)
         size = abs(ideal) * abs(scanner.spectrum(frequencies, *ELECTRICAL, ElementHeight))
         weights = 1 / (size + 1e-6 * size.max())
-        operator = AcousticOperator(scanner.without(ElementWidth), band.grid, band.window, band.backend, weights)
+        grid = band.grid.part(box)
+        operator = AcousticOperator(scanner.without(ElementWidth), grid, band.window, band.backend, weights)
         operator = operator if self._detectors is None else operator.of_detectors(self._detectors)
         real, imaginary = to_host(operator.adjoint(self._with_hilbert_transform)).astype(float)
-        return (real + 1j * imaginary).reshape(band.grid.shape)
+        image = np.zeros(band.grid.shape, complex)
+        image[box] = (real + 1j * imaginary).reshape(grid.shape)
+        return image * judged
 
     def sharpness(self, scanner: Scanner, phase: float | None = None, judged: np.ndarray | float = 1.0) -> float:
         """All round it is 1 + |Σ z²| / Σ |z|², which is 2 when opposite detectors agree: at any phase, or at this one.
@@ -63,7 +78,7 @@ class Focus:
         """
         from scipy import ndimage
 
-        image = self.image(scanner) * judged
+        image = self.image(scanner, judged)
         energy = abs(image) ** 2
         if self._all_round:
             agreement = (image**2).sum() / (energy.sum() + TINY)

@@ -39,7 +39,7 @@ SETTLED_CHANGE = 0.01  # of log absorption in one step, as a root mean square
 SETTLED_FALL = 0.02
 NEGLIGIBLE_FALL = 5.0  # a step that promises no more than this may fail, since the minimum is that near
 # The Hessian by the weights is half a step's work. It preconditions well until log absorption has changed this much.
-STALE_HESSIAN = 0.2
+STALE_HESSIAN = 0.25
 NEW_HESSIAN: dict[str, Any] = {"inverse_hessian": None, "change_since_hessian": 0.0}
 LEAST_DOUBT = 0.02  # that the sample is blood, for which the fit goes on
 
