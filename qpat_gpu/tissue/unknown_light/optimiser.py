@@ -193,6 +193,10 @@ class Optimiser:
         """At the start of the last step."""
         return None if self._equations is None else self._equations.curvature
 
+    def forget_last_step(self) -> None:
+        """Its equations hold a map for each weight, which is most of the fit's memory."""
+        self._equations = None
+
     def update_scales(self) -> None:
         image, contrast_slope = self._image_at(self.point), 0.0
         for term in self.terms:
@@ -206,7 +210,8 @@ class Optimiser:
     def update_transport(self) -> None:
         """Bring the diffusion and the slice's loss up to date. The image stays, if the new light can give it."""
         scene, point = self.scene, self.point
-        transport, self._equations = transport_at(scene, point), None
+        self.forget_last_step()
+        transport = transport_at(scene, point)
         self._tangent = Tangent.keeping_energy(scene, transport, point)
         trial = self._tangent.point
         largest_rise = float((trial.log_absorption - point.log_absorption).max())
@@ -234,7 +239,8 @@ class Optimiser:
 
     def _equations_here(self) -> _NormalEquations:
         scene, point, tangent = self.scene, self.point, self._tangent
-        self._equations = self._tangent = None  # frees their memory first
+        self._tangent = None
+        self.forget_last_step()
         if tangent is None or tangent.point is not point:
             tangent = Tangent(scene, self.transport, point, energy_share_at(scene, point.log_absorption))
         return _NormalEquations(scene, self.terms, tangent, self._image_at(point))

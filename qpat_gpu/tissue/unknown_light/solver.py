@@ -157,6 +157,7 @@ class UnknownLightSolver(Solver):
             powers = (term for term in optimiser.terms if isinstance(term, CalibratedPower))
             light_excess = next((term.excess(optimiser.point) for term in powers), None)
             evidence = Evidence(laplace_posterior(optimiser), vessels, self.state.blood_spectra > 1 / 2, light_excess)
+            optimiser.forget_last_step()
         light = FittedLight(self._problem, self._model, self._scene, optimiser.point, optimiser.transport, evidence)
         self._fitted = light if self.stop is not None else None
         return light
