@@ -75,8 +75,8 @@ def _has_colour(problem: Problem) -> bool:
     return not (shows_only_edges and is_unknown and 1 < wavelengths < 4)
 
 
-def build_result(
-    problem: Problem, method: str, solver: Solver, unmixing: Unmixing, identity: str, quality: str = "ok"
+def _unchecked_result(
+    problem: Problem, method: str, solver: Solver, unmixing: Unmixing, identity: str, quality: str
 ) -> Result:
     measurement, lattice, estimate = problem.measurement, problem.model.lattice, solver.estimate()
     stop = solver.stop or Stop(INTERRUPTED, converged=False)
@@ -84,9 +84,8 @@ def build_result(
     def on_grid(values: Array) -> np.ndarray:
         return to_host(lattice.unflatten(values * problem.model.tissue))
 
-    has_colour = _has_colour(problem)
     blood = BloodMaps({}, {}, {}, {})
-    if has_colour:
+    if _has_colour(problem):
         blood = blood_maps(unmixing, estimate.absorption * problem.centimetres_per_unit, estimate, problem.model.tissue)
     choices = _choices(problem, estimate, blood.shares) | {"fingerprint": identity, "quality": quality} | blood.choices
     values: dict[str, Any] = {name: getattr(measurement, name) for name in CARRIED}
@@ -95,7 +94,7 @@ def build_result(
     values |= {name: on_grid(saturation) for name, saturation in blood.saturation.items()}
     if estimate.neighbours is not None:
         values["neighbour_share"] = on_grid(estimate.neighbours.share)
-    result = Result(
+    return Result(
         **values,
         origin=tuple(measurement.origin or [0.0] * lattice.ndim),
         notes=list(measurement.notes),
@@ -117,7 +116,14 @@ def build_result(
         warnings=[],
         _files=measurement._files,
     )
-    warnings = find_warnings(result, problem) + (unmixing.warnings if has_colour else [NO_COLOUR])
+
+
+def build_result(
+    problem: Problem, method: str, solver: Solver, unmixing: Unmixing, identity: str, quality: str = "ok"
+) -> Result:
+    """The estimate's many maps are freed before the checks make their own."""
+    result = _unchecked_result(problem, method, solver, unmixing, identity, quality)
+    warnings = find_warnings(result, problem) + (unmixing.warnings if _has_colour(problem) else [NO_COLOUR])
     if in_vain := problem.settings.given_in_vain(method, solver.unused_settings):
         warnings.append(f"For this scan, the method {method} does not use {', '.join(in_vain)}. Leave that out.")
     return replace(result, notes=result.notes + find_notes(result, problem), warnings=warnings)

@@ -44,7 +44,9 @@ class Uncertainty:
     def sd(self, *parts: str) -> Array:
         """The standard deviation of these parts of `Variance`, over all causes: (wavelengths, nodes)."""
         total = sum((self._total[part] for part in parts), 0 * self.diffusion_sd)
-        return total.clip(0, LARGEST_VARIANCE) ** 0.5
+        total.clip(0, LARGEST_VARIANCE, out=total)
+        total **= 0.5
+        return total
 
 
 class Choices(TypedDict, total=False):

@@ -136,7 +136,8 @@ class FittedLight:
         budget = variance_budget(self.pixels, maps, self.evidence.posterior)
         bulk_scattering_sd = self.model.beliefs.log_scattering.modes[0, 0]
         scattering_sd = float(np.hypot(priors.local_scattering_sd, bulk_scattering_sd))
-        return Uncertainty(budget, self.pixels.xp.full(maps.absorption.shape, scattering_sd))
+        xp = self.pixels.xp
+        return Uncertainty(budget, xp.broadcast_to(xp.full(1, scattering_sd), maps.absorption.shape))
 
     def _against_the_data(self, maps: Corrected) -> tuple[Array, Array, Array]:
         """The fluence, the residual and the visibility."""
