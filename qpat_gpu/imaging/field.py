@@ -75,9 +75,11 @@ def bright_places(envelope: np.ndarray, grid: Grid, detectors: np.ndarray) -> np
     from scipy import ndimage, spatial
 
     distances = spatial.distance.cdist(grid.positions(np.arange(grid.size)), detectors[:: 1 + len(detectors) // 64])
-    clutter = np.sqrt((1 / (distances + grid.spacing.max()) ** 2).mean(axis=1)).reshape(grid.shape)
-    clutter = np.maximum(clutter, np.median(clutter))
     is_away = (distances.min(axis=1) > TOO_CLOSE * grid.spacing.max()).reshape(grid.shape)
+    distances += grid.spacing.max()
+    nearness = np.reciprocal(distances, out=distances)
+    clutter = np.sqrt(np.einsum("nd,nd->n", nearness, nearness) / nearness.shape[1]).reshape(grid.shape)
+    clutter = np.maximum(clutter, np.median(clutter))
     smooth = ndimage.uniform_filter(envelope / clutter, 2) * is_away
     return smooth >= min(max(BRIGHT * smooth.max(), STANDS_OUT * np.median(smooth)), smooth.max())
 

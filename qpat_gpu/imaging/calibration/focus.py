@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from qpat_gpu.backend import Array, to_host
+from qpat_gpu.backend import Array, Backend, to_host
 from qpat_gpu.imaging.band import ELECTRICAL, Band
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.scanner.effects import ElementHeight, ElementWidth
@@ -98,10 +98,13 @@ class Focus:
         return float(agreed if np.cos(agreed - of_peaks) > 0 else agreed - np.sign(agreed) * np.pi)
 
 
-def climb(score: Callable[[float], float], start: float, step: float, reach: float, scan: bool = False) -> float:
-    """Where `score` peaks within `reach` of `start`: the vertex through three points, after a walk uphill or a scan."""
+def climb(
+    score: Callable[[float], float], start: float, step: float, reach: float, scan_on: Backend | None = None
+) -> float:
+    """Where `score` peaks within `reach` of `start`: the vertex through three points, after a walk uphill. With a
+    backend, the whole range is scanned on that first."""
     most_steps, score_at = int(reach / step), cache(lambda steps: score(start + steps * step))
-    best = max(range(-most_steps, most_steps + 1), key=score_at) if scan else 0
+    best = int(np.argmax(scan_on.each(score_at, range(-most_steps, most_steps + 1)))) - most_steps if scan_on else 0
     while abs(best) < most_steps:
         below, middle, above = score_at(best - 1), score_at(best), score_at(best + 1)
         if middle >= max(below, above):

@@ -57,7 +57,7 @@ def rough_speed(listening: Listening, scanner: Scanner, box: Box) -> Scanner:
     focus = listening.focus(scanner, grid, SEARCHED)
     focus.keep_only(listening.detectors_for(grid))
     step = min(ROUGH_STEP * _speed_per_node(grid, scanner), SEARCHED / 4)
-    speed = climb(lambda c: focus.sharpness(replace(scanner, speed=c)), scanner.speed, step, SEARCHED, scan=True)
+    speed = climb(lambda c: focus.sharpness(replace(scanner, speed=c)), scanner.speed, step, SEARCHED, focus.backend)
     return replace(scanner, speed=speed)
 
 
@@ -125,7 +125,7 @@ def with_best_delay(listening: Listening, scanner: Scanner, box: Box, speed_held
 
     reach = LONGEST_DELAY if speed_held else min(LONGEST_DELAY, flight * SEARCHED / scanner.speed)
     step = grid.spacing.min() / scanner.speed if speed_held else reach / 4
-    seconds = climb(sharpness, 0.0, step, reach, scan=speed_held)
+    seconds = climb(sharpness, 0.0, step, reach, scan_on=focus.backend if speed_held else None)
     if speed_held or abs(seconds) > step / 2:
         seconds = climb(sharpness, seconds, step / 3, step)
     best = later_by(seconds)
