@@ -8,8 +8,13 @@ import numpy as np
 import pytest
 
 import qpat_gpu as qpat
+from qpat_gpu.backend import get_backend
 from qpat_gpu.cli.main import main
+from qpat_gpu.imaging.calibration.listening import Listening
+from qpat_gpu.imaging.recording import clean
+from qpat_gpu.imaging.stated_scanner import stated_scanner
 from qpat_gpu.phantoms.errors import target_medians
+from qpat_gpu.scanner.grid import Grid
 from qpat_gpu.scanner.presets import positions_in_words
 from tests.support import point_signals, recording, warned
 
@@ -196,3 +201,14 @@ def test_an_array_that_is_read_backwards_is_named():
     for order, is_named in ((1, False), (-1, True)):
         warnings = qpat.form_image(replace(signals, detectors=detectors[::order], delay=None))._provenance.warnings
         assert any("other direction" in warning for warning in warnings) == is_named
+
+
+def test_a_focus_that_is_formed_only_where_it_is_judged_is_the_same_there():
+    recording = clean(qpat.simulate("rods", 30, signals=True).signals)
+    scanner = stated_scanner(recording.signals, recording.usable).scanner
+    grid = Grid.covering(np.full(2, -0.012), np.full(2, 0.012), 6e-4)
+    focus, judged = Listening(recording, get_backend("cpu")).focus(scanner, grid), np.zeros(grid.shape)
+    judged[5:30, 12:] = 0.5
+    whole = focus.image(scanner)
+    assert focus.image(scanner, judged) == pytest.approx(whole * judged, abs=1e-3 * abs(whole).max())
+    assert not focus.image(scanner, 0 * judged).any()

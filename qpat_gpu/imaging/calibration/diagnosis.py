@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,6 +59,14 @@ def _mirror_pairs(correlation: np.ndarray, numbers: np.ndarray, count: int) -> n
     return (from_commonest <= MIRROR_SLACK) & (of_best.max() > len(numbers) / 3)
 
 
+class _Likeness(NamedTuple):
+    """For each channel, in one band. The first two are correlations."""
+
+    best_neighbour: np.ndarray
+    best_distant: np.ndarray
+    has_strayed: np.ndarray
+
+
 def _wrong_order(listening: Listening, scanner: Scanner, box: Box) -> str | None:
     """Neighbours hear nearly the same. A channel has strayed if it is unlike its neighbour, but like a distant one."""
     used = np.flatnonzero(listening.recording.usable)[:MOST_COMPARED]
@@ -66,8 +75,7 @@ def _wrong_order(listening: Listening, scanner: Scanner, box: Box) -> str | None
     # Channels may share a place, as repeated acquisitions do.
     pitch = np.median(np.where(distances > 0, distances, np.inf).min(axis=1))
 
-    def likenesses(wavelength: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each channel's correlation with its worst and its best neighbour, and with its best distant channel."""
+    def likeness(wavelength: float) -> _Likeness:
         spectra = _white_spectra(listening, min(scanner.speed / wavelength, listening.signals.sampling_rate / 2))[used]
         spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-300
         correlation = abs(spectra @ spectra.conj().T) * np.isfinite(distances)
@@ -75,20 +83,14 @@ def _wrong_order(listening: Listening, scanner: Scanner, box: Box) -> str | None
         is_neighbour = (distances < NEAR * pitch) & (correlation.max(axis=0) > ALIKE)
         distant = correlation * (distances > DISTANT * pitch)
         best_distant = (distant * ~_mirror_pairs(distant, used, len(scanner.detectors))).max(axis=1)
-        return (
-            np.where(is_neighbour, correlation, 1).min(axis=1),
-            (correlation * is_neighbour).max(axis=1),
-            best_distant,
-        )
+        worst_neighbour = np.where(is_neighbour, correlation, 1).min(axis=1)
+        has_strayed = (best_distant > ALIKE) & (worst_neighbour < best_distant / 2)
+        return _Likeness((correlation * is_neighbour).max(axis=1), best_distant, has_strayed)
 
-    def strays(worst_neighbour: np.ndarray, _: np.ndarray, best_distant: np.ndarray) -> np.ndarray:
-        return (best_distant > ALIKE) & (worst_neighbour < best_distant / 2)
-
-    _, best_neighbour, best_distant = in_low_band = likenesses(4 * pitch)
-    has_strayed = strays(*in_low_band)
+    best_neighbour, best_distant, has_strayed = likeness(4 * pitch)
     if has_strayed.mean() > MOST_STRAYS:
         # A drift or an interference can make channels alike in one band, but not in both.
-        has_strayed &= strays(*likenesses(pitch))
+        has_strayed &= likeness(pitch).has_strayed
 
     # If two halves of the array are interleaved, even the best neighbour is less alike than a distant channel.
     prefers_distant = (1 - best_neighbour > 2 * (1 - best_distant) + 1e-3) & (best_distant > ALIKE)

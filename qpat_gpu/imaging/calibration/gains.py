@@ -53,14 +53,16 @@ def fit_gains(found: ScannerFindings, listening: Listening) -> ScannerFindings:
     """Also leaves the last coarse image."""
     assert found.coarse_grid is not None
     scanner, band = found.scanner, listening.band(found.scanner, found.coarse_grid)
-    start, curvature = None if found.rough_image is None else found.rough_image[None] / band.unit, None
+    start = None if found.rough_image is None else found.rough_image[None] / band.unit
+    curvature = None
     # Among very many detectors, no one's gain has any say in the image.
     for _round in range(1 if listening.has_very_many_detectors else 2):
         fit, steps = ImageFit(band, scanner), STEPS_FROM_NOTHING if start is None else STEPS_FROM_IMAGE
         start, _, curvature = solution = fit.solve(steps, start, curvature=curvature)
         gains, live = scanner.gains.copy(), scanner.gains != 0
         predicted, data = (to_host(spectra[0]).astype(complex)[live] for spectra in (solution.predicted, fit.data))
-        gains[live] *= (factors := _gains(predicted, data))
+        factors = _gains(predicted, data)
+        gains[live] *= factors
         scanner = scanner.having(Gains(gains))
         if abs(factors - 1).max() <= MILD:
             break
