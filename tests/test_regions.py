@@ -128,9 +128,12 @@ def test_the_same_signals_give_the_same_image_in_every_frame(phantom, band):
     signals = replace(qpat.simulate(phantom, 40, signals=True).signals, centre_frequency=band)
     backend = get_backend("cpu")
     first, scan = form_frame(signals, "model", backend)
+    first_curvature = scan.last.coarse.curvature
     for brightness in (1.0, 0.9, 1.0):
         later, scan = form_frame(replace(signals, signals=brightness * signals.signals), "model", backend, scan)
         assert qpat.percent_error(later.pressure, brightness * first.pressure) < 0.3
+    # Moves of nearly nothing must not shorten the steps, or a later change could not be followed.
+    assert scan.last.coarse.curvature == pytest.approx(first_curvature, rel=0.3)
 
 
 def test_frames_go_through_the_operator_together_in_a_list_and_in_a_batch(monkeypatch):

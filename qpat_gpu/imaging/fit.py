@@ -23,6 +23,7 @@ from qpat_gpu.scanner.product import Scanner
 
 CURVATURE_MARGIN = 1.15  # on the curvature along the first gradient, which is not quite the largest
 TOO_LONG, MOST_RETRIES = 1.3, 4  # a step that meets this many times the assumed curvature is taken again
+ROUNDING = 1e-5  # of the data's size. A move that changes the signals by less tells nothing of the curvature
 PLACE_WIDTH, SURROUNDINGS_WIDTH = 1e-3, 3e-3  # for the L1 weight
 CLOSE_SHARE = 0.25  # a grid is close to the detectors if its nearest node is this much nearer than its farthest
 
@@ -65,9 +66,9 @@ def _left_of(data: Array, predicted: Array, its_drift: Array) -> Array:
 
 
 @fused
-def _curvatures(predicted_square: Array, move_square: Array, assumed: Array) -> tuple[Array, Array]:
+def _curvatures(predicted_square: Array, move_square: Array, assumed: Array, rounding: Array) -> tuple[Array, Array]:
     """|A move|² / |move|² over the assumed curvature; and the larger of the two."""
-    met = predicted_square / (move_square + 1e-300)
+    met = np.maximum(predicted_square - rounding, 0) / (move_square + 1e-300)
     return met / assumed, np.maximum(met, assumed)
 
 
@@ -143,16 +144,17 @@ class ImageFit:
         return _Iterate(images, _left_of(data, predicted, self.band.drift_in(predicted)))
 
     def _gradient_step(
-        self, start: _Iterate, data: Array, l1_weight: Array, curvature: Array
+        self, start: _Iterate, data: Array, l1_weight: Array, curvature: Array, rounding: Array
     ) -> tuple[_Iterate, Array]:
-        """And the largest curvature so far."""
+        """And the largest curvature so far. `rounding` is the energy that single precision may add to a residual."""
         gradient, dot = self.operator.adjoint(start.residual.view(np.complex64)), self.band.backend.kernels.dot
         curvature = self._first_curvature(gradient) if curvature is None else curvature
         for _ in range(MOST_RETRIES):
             of_each_row = curvature.astype(np.float32)[:, None]
             images, *move = _stepped(start.images, gradient, self.step_lengths, l1_weight, of_each_row)
             new = self._at(images, data)
-            over_assumed, curvature = _curvatures(_energy(new.residual - start.residual), dot(*move), curvature)
+            predicted_square = _energy(new.residual - start.residual)
+            over_assumed, curvature = _curvatures(predicted_square, dot(*move), curvature, rounding)
             if float(over_assumed.max()) <= TOO_LONG:
                 break
         return new, curvature
@@ -171,11 +173,11 @@ class ImageFit:
         else:
             last = self._at(start, data)
 
-        before = last
+        before, rounding = last, ROUNDING**2 * _energy(data)
         for step in range(steps):
             momentum = (step - 1) / (step + 2)
             ahead = _Iterate(*map(extrapolated, last, before, [momentum] * 2)) if step > 1 else last
-            before, (last, curvature) = last, self._gradient_step(ahead, data, l1_weight, curvature)
+            before, (last, curvature) = last, self._gradient_step(ahead, data, l1_weight, curvature, rounding)
             if progress:
                 progress((step + 1) / steps)
         return Solution(last.images, (data - last.residual).view(np.complex64), curvature)
