@@ -173,11 +173,13 @@ class ImageFit:
         else:
             last = self._at(start, data)
 
-        before, rounding = last, ROUNDING**2 * _energy(data)
+        ahead, rounding = last, ROUNDING**2 * _energy(data)
         for step in range(steps):
-            momentum = (step - 1) / (step + 2)
-            ahead = _Iterate(*map(extrapolated, last, before, [momentum] * 2)) if step > 1 else last
-            before, (last, curvature) = last, self._gradient_step(ahead, data, l1_weight, curvature, rounding)
+            new, curvature = self._gradient_step(ahead, data, l1_weight, curvature, rounding)
+            momentum = step / (step + 3)
+            images = extrapolated(new.images, last.images, momentum)
+            residual = extrapolated(new.residual, last.residual, momentum)
+            last, ahead = new, _Iterate(images, residual)
             if progress:
                 progress((step + 1) / steps)
         return Solution(last.images, (data - last.residual).view(np.complex64), curvature)

@@ -136,6 +136,14 @@ def _enclosed(image: np.ndarray, smooth: np.ndarray, bright: np.ndarray) -> np.n
     return _large_pieces(ndimage.binary_fill_holes(np.where(rim, image > height / 2, mask)))
 
 
+def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """The layers that hold all of the mask; or all layers, if it is empty."""
+    from scipy import ndimage
+
+    boxes = ndimage.find_objects(mask.astype(np.int8))
+    return tuple(boxes[0]) if boxes else (slice(None),) * mask.ndim
+
+
 def field_of_view(image: np.ndarray) -> tuple[slice, ...]:
     """What is left of an image without the zeros that were padded on.
 
@@ -143,9 +151,9 @@ def field_of_view(image: np.ndarray) -> tuple[slice, ...]:
     they are water.
     """
     shown = image != 0
+    box = bounding_box(shown)
     if not shown.any():
-        return (slice(None),) * image.ndim
-    box = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(shown))
+        return box
     inner, view = abs(image[box]), []
 
     def is_padded(border: np.ndarray) -> bool:

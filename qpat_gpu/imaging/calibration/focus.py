@@ -10,6 +10,7 @@ import numpy as np
 from qpat_gpu.backend import Array, Backend, to_host
 from qpat_gpu.imaging.band import ELECTRICAL, Band
 from qpat_gpu.inputs.validation import TINY
+from qpat_gpu.light.outline import bounding_box
 from qpat_gpu.scanner.effects import ElementHeight, ElementWidth
 from qpat_gpu.scanner.operator import AcousticOperator, ideal_spectrum
 from qpat_gpu.scanner.product import Scanner
@@ -18,14 +19,6 @@ WEAKEST = 0.03  # of the spectrum's peak, below which it is not whitened further
 SPECTRUM_SMOOTHING, TAPER = 1 / 30, 1 / 4  # shares of the band
 SURROUNDINGS = 3e-3  # against which a place counts as bright
 DIMMEST = 0.05  # of the mean energy
-
-
-def _box_round(weights: np.ndarray) -> tuple[slice, ...]:
-    """The layers that hold all that is not zero; or all layers, if there is none."""
-    from scipy import ndimage
-
-    boxes = ndimage.find_objects((weights != 0).view(np.int8))
-    return boxes[0] if boxes else (slice(None),) * weights.ndim
 
 
 class Focus:
@@ -57,7 +50,7 @@ class Focus:
         It is weighted by `judged`, and is formed only as far as that reaches.
         """
         band, frequencies = self._band, self._band.window.frequencies
-        box = _box_round(np.broadcast_to(judged, band.grid.shape))
+        box = bounding_box(np.broadcast_to(judged, band.grid.shape) != 0)
         # Only the filters' phase is undone, since the signals are white already.
         ideal = ideal_spectrum(frequencies, scanner.speed, len(band.grid.shape), scanner.long)
         size = abs(ideal) * abs(scanner.spectrum(frequencies, *ELECTRICAL, ElementHeight))

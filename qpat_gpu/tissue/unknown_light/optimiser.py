@@ -97,12 +97,13 @@ class _NormalEquations:
         self._weight_slopes = scene.xp.concatenate([term.slopes for term in of_weights], axis=1)
         self._weight_residuals = scene.xp.concatenate([term.residual for term in of_weights])
 
-        self._leading = slice(scene.parameters.background.span.start, scene.parameters.log_bulk.span.stop)
+        # The cells follow only the artefacts and the bulk, so the products skip the weights before and after those.
+        self._followed = slice(scene.parameters.background.span.start, scene.parameters.log_bulk.span.stop)
         self._following = self._cells_following_weights()
-        self._following_leaders = self._following[self._leading].reshape(-1, self._cells)
+        self._following_matrix = self._following[self._followed].reshape(-1, self._cells)
 
     def _cells_following_weights(self) -> Array:
-        """(weights, images, cells): their step under a unit step of each weight. Only the leading ones move them."""
+        """(weights, images, cells): their step under a unit step of each weight."""
         scene, share = self._scene, self.tangent.energy_share
         heard, background, bulk = scene.log_heard, scene.parameters.background, scene.parameters.log_bulk
         following = scene.xp.zeros((scene.parameters.size, *self._shape))
@@ -144,7 +145,7 @@ class _NormalEquations:
     def whole_step(self, step: Array) -> tuple[Array, Array]:
         """The cells' own step with that by which they follow the weights; and the weights' step."""
         cell_step, weight_step = self._split(step)
-        return cell_step + (weight_step[self._leading] @ self._following_leaders).reshape(self._shape), weight_step
+        return cell_step + (weight_step[self._followed] @ self._following_matrix).reshape(self._shape), weight_step
 
     def _transposed(self, residuals: list[Array], weight_residuals: Array) -> Array:
         """The sum of Jᵀ residual: over the terms that see the cells, and over all the others as one."""
@@ -154,7 +155,7 @@ class _NormalEquations:
             term.add_gradient(residual, gradient)
         by_cells, by_weights = self.tangent.transposed(gradient)
         by_cells = by_cells.reshape(-1)
-        by_weights[self._leading] += self._following_leaders @ by_cells
+        by_weights[self._followed] += self._following_matrix @ by_cells
         return xp.concatenate([by_cells, by_weights])
 
     def _times_hessian(self, step: Array) -> Array:

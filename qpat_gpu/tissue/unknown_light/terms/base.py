@@ -19,7 +19,7 @@ from qpat_gpu.tissue.unknown_light.scene import Scene
 
 
 @fused
-def half_square(residual: Array) -> Array:
+def _half_square(residual: Array) -> Array:
     return residual**2 / 2
 
 
@@ -70,7 +70,7 @@ class Term:
         """Set what is taken from the estimate and stays fixed during a step. `contrast_slope` is the earlier terms'."""
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        return half_square(self.linearise(point, image).residual).sum()
+        return _half_square(self.linearise(point, image).residual).sum()
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         raise NotImplementedError
@@ -133,6 +133,7 @@ def student_weight(square: Array) -> Array:
 
 @fused
 def student_cost(residual: Array) -> Array:
+    """`student_loss`, from the residual itself."""
     return student_loss(residual**2)
 
 

@@ -19,11 +19,11 @@ class _StandardNormal(Term):
         super().__init__(scene)
         spans = [getattr(scene.parameters, name).span for name in self.parameter_names]
         identity = np.eye(scene.parameters.size)
-        own = np.hstack([identity[:, span] for span in spans])
-        self._own, self._half_if_own = self.xp.asarray(own), self.xp.asarray(own.sum(axis=1) / 2)
+        self._own = self.xp.asarray(np.hstack([identity[:, span] for span in spans]))
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        return point.weights**2 @ self._half_if_own
+        own = point.weights @ self._own
+        return own @ own / 2
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         return Linearisation.of_weights(point.weights @ self._own, self._own)
