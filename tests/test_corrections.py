@@ -8,10 +8,13 @@ import pytest
 
 import qpat_gpu as qpat
 from qpat_gpu.backend import get_backend
+from qpat_gpu.backend.cpu import CPU
+from qpat_gpu.solvers import linear
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.problem import prepare
 from qpat_gpu.tissue.unknown_light.artefacts import Artefact
 from qpat_gpu.tissue.unknown_light.maps import corrections as steps
+from qpat_gpu.tissue.unknown_light.maps import denoising
 from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.wavelengths import Lighting
@@ -66,6 +69,21 @@ def test_denoise():
     noisy = TRUTH + RNG.normal(0, 0.05, TRUTH.shape)
     smooth = steps.denoise(noisy, pixels_of(noisy, noise=0.1))
     assert smooth[:, FAR].std() < 0.02 and np.median(smooth[:, CORE], axis=1) == pytest.approx([3, 4.5], rel=0.02)
+
+
+def test_denoise_factorises_where_multigrid_is_slow_and_gives_the_same_map(monkeypatch):
+    factorised, factorise = [], CPU.factorise
+    monkeypatch.setattr(CPU, "factorise", lambda *stencil: factorised.append(1) or factorise(*stencil))
+    monkeypatch.setattr(linear, "DIRECT_NODES_FEW_SOLVES", 0)
+    monkeypatch.setattr(denoising, "ROUNDS", 2)
+    noisy = TRUTH + np.random.default_rng(1).normal(0, 0.05, TRUTH.shape)
+    pixels, maps = pixels_of(noisy, noise=0.1), []
+    for many_cycles, factorisations in ((1000, 0), (0, 1)):
+        monkeypatch.setattr(denoising, "MANY_CYCLES", many_cycles)
+        factorised.clear()
+        maps.append(steps.denoise(noisy, pixels))
+        assert len(factorised) == factorisations
+    assert maps[0] == pytest.approx(maps[1], rel=0.01)
 
 
 def test_denoise_keeps_an_organ_that_differs_only_in_colour_under_a_rough_texture():

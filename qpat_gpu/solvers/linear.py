@@ -13,6 +13,7 @@ SOLVERS = ("auto", "multigrid", "sparse", "direct")
 # The 2D grids up to which a factorisation measures faster than multigrid, for a few solves and for dozens.
 DIRECT_NODES_FEW_SOLVES = 20_000
 DIRECT_NODES_MANY_SOLVES = 40_000
+DIRECT_NODES_STIFF = 120_000  # where contrasts are so strong that multigrid takes dozens of cycles
 # A relative error and the most iterations, on a slice. For a volume, one cycle is all that pays.
 APPROXIMATELY = (0.01, 15)
 
@@ -20,7 +21,7 @@ APPROXIMATELY = (0.01, 15)
 class LinearSolver:
     """Set up once, solve often. Right-hand sides are rows, and are zero outside the problem."""
 
-    def __init__(self, stencil: Stencil, kind: str = "auto", many_solves: bool = False) -> None:
+    def __init__(self, stencil: Stencil, kind: str = "auto", many_solves: bool = False, is_stiff: bool = False) -> None:
         backend, lattice = backend_of(stencil.shunt), stencil.lattice
         factorise = backend.factorise if lattice.ndim == 2 else None
         if kind not in SOLVERS:
@@ -28,7 +29,8 @@ class LinearSolver:
         if kind == "direct" and factorise is None:
             raise InputError("The direct solver takes 2D grids on the CPU only; use the solver 'auto' or 'multigrid'.")
         if kind == "auto":
-            small = lattice.size <= (DIRECT_NODES_MANY_SOLVES if many_solves else DIRECT_NODES_FEW_SOLVES)
+            most_nodes = DIRECT_NODES_MANY_SOLVES if many_solves else DIRECT_NODES_FEW_SOLVES
+            small = lattice.size <= (DIRECT_NODES_STIFF if is_stiff else most_nodes)
             kind = "direct" if factorise and small else "multigrid"
         self.kind = kind
         self.iterations = 0

@@ -38,7 +38,7 @@ class Fronts(NamedTuple):
 @lru_cache(maxsize=8)
 def _dissect(shape: Shape) -> Fronts:
     index = np.pad(np.arange(shape[0] * shape[1]).reshape(shape), 1, constant_values=-1)
-    pivots, rings, children = [], [], []
+    pivots, fronts, children = [], [], []
 
     def visit(top: int, bottom: int, left: int, right: int) -> None:
         height, width = bottom - top, right - left
@@ -55,19 +55,22 @@ def _dissect(shape: Shape) -> Fronts:
             visit(top, bottom, middle + 1, right)
             own = index[top:bottom, middle]
         rows, columns = slice(top, bottom), slice(left, right)
-        ring = np.r_[index[top - 1, columns], index[bottom, columns], index[rows, left - 1], index[rows, right]]
+        ring = index[top - 1, columns], index[bottom, columns], index[rows, left - 1], index[rows, right]
         pivots.append(own)
-        rings.append(ring[ring >= 0])
+        fronts.append(np.concatenate((own, *ring)))
         children.append(0 if height * width <= LEAF_NODES else 2)
 
     visit(1, shape[0] + 1, 1, shape[1] + 1)
     order = np.concatenate(pivots)
     rank = np.argsort(order)
-    members = [np.concatenate([rank[own], np.sort(rank[ring])]) for own, ring in zip(pivots, rings)]
-    counts, sizes = np.array([len(own) for own in pivots]), np.array([len(front) for front in members])
+    nodes, numbers = np.concatenate(fronts), np.repeat(np.arange(len(fronts)), [len(front) for front in fronts])
+    nodes, numbers = nodes[nodes >= 0], numbers[nodes >= 0]
+    # One sort orders every front. Its pivots come first, since its ring is eliminated later.
+    members = np.sort(numbers * len(rank) + rank[nodes]) % len(rank)
+    counts, sizes = np.array([len(own) for own in pivots]), np.bincount(numbers, minlength=len(fronts))
     entries = int(np.sum(counts * sizes - counts * (counts - 1) // 2))
     starts = np.r_[0, np.cumsum(sizes)]
-    return Fronts(order, rank, np.concatenate(members).astype(np.uint32), starts, counts, np.array(children), entries)
+    return Fronts(order, rank, members.astype(np.uint32), starts, counts, np.array(children), entries)
 
 
 @inlined

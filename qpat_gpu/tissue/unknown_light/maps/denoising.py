@@ -21,6 +21,7 @@ from qpat_gpu.tissue.unknown_light.maps.pixels import Pixels
 ROUNDS = 3
 RTOL = 3e-4  # leaves 99% of the pixels within half a percent of the exact minimum
 ROUGH_RTOL = 3e-3  # in the earlier rounds, which only set the weights
+MANY_CYCLES = 30  # of multigrid, over all rows at the rough tolerance; a factorisation is then quicker
 
 
 def denoise(absorption: Array, pixels: Pixels) -> Array:
@@ -37,6 +38,7 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
     # Spots that stand clear of the noise begin at their own height.
     weight = 1 / xp.maximum(additive_variance, relative_variance)
     level = (lattice.blur(weight * grey, 1.0) + 1) / (lattice.blur(weight, 1.0) + 1)
+    cycles_per_row = 0
     for rounds_left in reversed(range(ROUNDS)):
         level = xp.maximum(level, priors.least_texture_level)
         weight = tissue / (additive_variance + relative_variance * level**2)
@@ -46,8 +48,9 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
         edge_variance = 2 * len(measured) ** 0.5 * lattice.differences(level) ** 2
         smoothing = settings.regularisation * links / (texture_variance + edge_variance)
 
-        solver = LinearSolver(Stencil(lattice, smoothing, weight + pull), settings.solver)
         rows, rtol = (grey[None], ROUGH_RTOL) if rounds_left else (measured, RTOL)
+        is_stiff = cycles_per_row * len(rows) > MANY_CYCLES
+        solver = LinearSolver(Stencil(lattice, smoothing, weight + pull), settings.solver, is_stiff=is_stiff)
         smoothed = solver.solve(weight * rows + pull, rtol, tissue * level + xp.zeros(rows.shape))
-        level = smoothed.mean(axis=0)
+        level, cycles_per_row = smoothed.mean(axis=0), solver.iterations
     return pixels.bulk * xp.where(tissue, smoothed, 1.0)
