@@ -161,6 +161,17 @@ def test_the_weights_curvature_is_that_block_of_the_steps_hessian():
     assert equations.curvature.hessians.sum(axis=0) @ weights == pytest.approx(product, rel=1e-6)
 
 
+def test_cells_that_follow_the_weights_keep_the_image_and_the_dark_cells_bulk():
+    fit = optimiser(forearm())
+    scene, equations = fit.scene, fit._equations_here()
+    weights = np.random.default_rng(0).standard_normal(scene.parameters.size)
+    cell_step, _ = equations.whole_step(np.r_[np.zeros(fit.point.log_absorption.size), weights])
+    change, clear = equations.tangent.change(cell_step, weights), equations.tangent.energy_share > 1 - 1e-3
+    assert clear.sum() > 100 and abs(equations.image.change(change) / equations.image.absorbed)[:, clear].max() < 0.02
+    from_bulk = change.log_absorption - scene.parameters.log_bulk.change(weights)[:, None]
+    assert abs(from_bulk[:, ~scene.visible]).max() < 1e-9 < abs(from_bulk[:, clear]).max()
+
+
 def test_the_skins_colour_tells_how_it_tints_the_light():
     """Under a prior that expects twice the tint, the vessels under dark skin are read better with the term."""
     simulations = [qpat.simulate("wrist", 100, seed=seed) for seed in (1, 2, 3)]

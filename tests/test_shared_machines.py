@@ -8,6 +8,7 @@ from pathlib import Path, PureWindowsPath
 
 import pytest
 
+from qpat_gpu.backend.cpu import CPU, threads
 from qpat_gpu.batch import cluster, local
 from qpat_gpu.batch.items import Item
 from qpat_gpu.batch.planning import item_names
@@ -43,6 +44,30 @@ def python(code, folder=ROOT, **variables):
 @pytest.mark.parametrize("layer", ["workqueue", "omp"])
 def test_threads_and_forked_pools_give_the_same_answers(layer):
     assert python(THREADS_AND_FORKS, NUMBA_THREADING_LAYER=layer).count("Traceback") == 0
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_two_calls_at_once_give_both_values_and_either_error(monkeypatch, count):
+    monkeypatch.setattr(threads, "THREADS", count)
+    assert CPU.both(lambda: CPU.each(abs, [-1, -2]), lambda: CPU.each(abs, [-3, -4])) == ([1, 2], [3, 4])
+    assert CPU.both(threads.available, threads.available) == (count, 1)
+    for calls in ((lambda: 1 / 0, int), (int, lambda: 1 / 0)):
+        with pytest.raises(ZeroDivisionError):
+            CPU.both(*calls)
+    assert threads.available() == count
+
+
+def test_kept_kernels_are_compiled_again_when_a_helper_in_another_file_changes(tmp_path):
+    package = shutil.copytree(ROOT / "qpat_gpu", tmp_path / "qpat_gpu", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "import numpy as np; from qpat_gpu.backend.cpu import kernels; kernels.dot(np.ones((1, 9)), np.ones((1, 9)))"
+
+    def compiles():
+        return "Compiling" in python(code, tmp_path, PYTHONPATH=str(tmp_path))
+
+    assert compiles() and not compiles()
+    with (package / "backend/cpu/lanes.py").open("a") as helper:
+        helper.write("# changed\n")
+    assert compiles()
 
 
 def test_an_install_where_nothing_can_be_written_works_and_says_that_it_compiles(tmp_path):

@@ -14,6 +14,7 @@ Array: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 
 Value = TypeVar("Value")
+Other = TypeVar("Other")
 
 MAX_NODES = 2**31 - 1
 """The CUDA kernels find a node's coordinates in 32 bits; offsets into batches have 64."""
@@ -50,6 +51,11 @@ class Backend:
     def each(self, function: Callable[..., Value], *arguments: Iterable[Any]) -> list[Value]:
         """As `map`, for calls that do not depend on each other. The CPU makes them side by side."""
         return list(map(function, *arguments))
+
+    def both(self, first: Callable[[], Value], second: Callable[[], Other]) -> tuple[Value, Other]:
+        """The values of two calls that do not depend on each other. The CPU makes the second on one spare thread."""
+        of_second = second()
+        return first(), of_second
 
     def batches(self, rows: int) -> list[slice]:
         """How to split rows for `each`. A card takes them all at once."""

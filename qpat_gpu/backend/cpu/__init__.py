@@ -17,7 +17,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 
-from qpat_gpu.backend.base import Backend, Value
+from qpat_gpu.backend.base import Backend, Other, Value
 from qpat_gpu.backend.cpu import cholesky, kernels, threads
 from qpat_gpu.backend.cpu.pivots import SIDES
 
@@ -44,6 +44,9 @@ class CpuBackend(Backend):
 
     def each(self, function: Callable[..., Value], *arguments: Iterable[Any]) -> list[Value]:
         return threads.side_by_side([partial(function, *each) for each in zip(*arguments)])
+
+    def both(self, first: Callable[[], Value], second: Callable[[], Other]) -> tuple[Value, Other]:
+        return threads.with_aside(first, second) if threads.available() > 1 else super().both(first, second)
 
     def batches(self, rows: int) -> list[slice]:
         """As many rows as a triangular solve takes at once, whose temporaries also stay in the cache."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+import zlib
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -48,7 +50,12 @@ def _counting(references: bool) -> dict[str, bool]:
     return {"_nrt": references} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
+# Numba keeps a kernel under its name, until its own file changes. But it holds code from the other files too.
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
 def serial(function: Callable[..., Any], **options: Any) -> Any:
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return _njit(cache=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
     except RuntimeError:

@@ -18,7 +18,7 @@ from typing import Any
 import numba
 from threadpoolctl import ThreadpoolController
 
-from qpat_gpu.backend.base import Value
+from qpat_gpu.backend.base import Other, Value
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
@@ -83,25 +83,48 @@ def available() -> int:
     return 1 if getattr(_pool.state, "sharing", False) else THREADS
 
 
+@contextmanager
+def _sharing() -> Iterator[None]:
+    _pool.state.sharing = True
+    try:
+        yield
+    finally:
+        _pool.state.sharing = False
+
+
 def side_by_side(calls: Sequence[Callable[[], Value]]) -> list[Value]:
     """The values of independent calls, made on all threads."""
     if len(calls) < 2 or available() == 1:
         return [call() for call in calls]
     tasks = [_Task(call) for call in calls]
     _pool.offer(tasks[:0:-1])
-    _pool.state.sharing, failed = True, False
-    try:
+    failed = False
+    with _sharing():
         for task in tasks:
             task.cancel() if failed else task.run()
             failed |= task.error is not None
-    finally:
-        _pool.state.sharing = False
     for task in tasks:
         task.wait()
     for task in tasks:
         if task.error is not None:
             raise task.error
     return [task.value for task in tasks]
+
+
+def with_aside(main: Callable[[], Value], aside: Callable[[], Other]) -> tuple[Value, Other]:
+    """`aside` has one thread. `main` may share out its work as ever, and does itself what finds no thread free."""
+    task = _Task(aside)
+    _pool.offer([task])
+    try:
+        value = main()
+        with _sharing():
+            task.run()
+    finally:
+        task.cancel()
+        task.wait()
+    if task.error is not None:
+        raise task.error
+    return value, task.value
 
 
 @lru_cache(maxsize=1)

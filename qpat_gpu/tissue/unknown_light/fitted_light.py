@@ -32,9 +32,8 @@ PIXEL_VARIANCE = 1 / 6  # in pixels²: the part of an edge's squared width that 
 
 
 class Evidence(NamedTuple):
-    """What a finished fit knows of itself."""
+    """What a finished fit knows of itself, besides its posterior."""
 
-    posterior: Posterior
     vessels: int
     blood_spectra: bool
     light_excess: tuple[float, float] | None = None  # over a calibration's: as a factor, and in SDs
@@ -74,6 +73,9 @@ class FittedLight:
             pixels.point_spread = max(edge_width**2 - PIXEL_VARIANCE, 0) ** 0.5
         return pixels
 
+    def maps(self) -> Corrected:
+        return rough_maps(self.pixels) if self.evidence is None else corrected_maps(self.pixels)
+
     def rough_absorption(self) -> Array:
         return rough_maps(self.pixels).absorption
 
@@ -86,7 +88,7 @@ class FittedLight:
         log_colour += np.log(transmission(self.problem.measurement))
         return np.exp(log_colour - log_colour.mean()).tolist()
 
-    def _choices(self) -> Choices:
+    def _choices(self, posterior: Posterior | None) -> Choices:
         scan, problem, pixels = self.model.scan, self.problem, self.pixels
         beliefs, parameters, weights = self.model.beliefs, self.scene.host_parameters, to_host(self.point.weights)
         bulk, scattering = to_host(pixels.bulk[:, 0]), to_host(pixels.scattering[:, 0])
@@ -108,7 +110,7 @@ class FittedLight:
             choices["light_colour"] = self._light_colour()
         if beliefs.light is not None:
             choices["calibrated_level"] = True
-        if self.evidence is None:
+        if self.evidence is None or posterior is None:
             return choices
 
         if self.evidence.light_excess is not None:
@@ -118,9 +120,9 @@ class FittedLight:
         if not self.evidence.blood_spectra:
             choices["blood_spectra"] = False
         return choices | {
-            "level_uncertainty": self.evidence.posterior.level_sd,
-            "level_rests_on": self.evidence.posterior.level_shares,
-            "level_disagreement": self.evidence.posterior.disagreement,
+            "level_uncertainty": posterior.level_sd,
+            "level_rests_on": posterior.level_shares,
+            "level_disagreement": posterior.disagreement,
             "toward_cope": float(parameters.toward_cope.at(weights)[0]),
             "vessels": self.evidence.vessels,
             "first_layer_loss": float(parameters.first_layer_loss.at(weights).mean()),
@@ -130,10 +132,10 @@ class FittedLight:
             "fat": float(np.clip(fat.typical + fat.sd * fat_weight, 0, 1)),
         }
 
-    def _uncertainty(self, maps: Corrected) -> Uncertainty | None:
-        if self.evidence is None or not self.problem.settings.uncertainty:
+    def _uncertainty(self, maps: Corrected, posterior: Posterior | None) -> Uncertainty | None:
+        if posterior is None or not self.problem.settings.uncertainty:
             return None
-        budget = variance_budget(self.pixels, maps, self.evidence.posterior)
+        budget = variance_budget(self.pixels, maps, posterior)
         bulk_scattering_sd = self.model.beliefs.log_scattering.modes[0, 0]
         scattering_sd = float(np.hypot(priors.local_scattering_sd, bulk_scattering_sd))
         xp = self.pixels.xp
@@ -153,9 +155,8 @@ class FittedLight:
         scales = xp.asarray([channel.nominal_scale for channel in problem.channels])[:, None, None]
         return light / (pixels.gain * scales * problem.centimetres_per_unit), residual, visibility
 
-    def estimate(self) -> Estimate:
+    def estimate(self, maps: Corrected, posterior: Posterior | None) -> Estimate:
         problem, pixels = self.problem, self.pixels
-        maps = rough_maps(pixels) if self.evidence is None else corrected_maps(pixels)
         diffusion = 1 / (3 * (maps.absorption + pixels.scattering_at(maps.apparent)))
         if bounds := problem.settings.diffusion_bounds:
             diffusion = diffusion.clip(*(bound * problem.centimetres_per_unit for bound in bounds))
@@ -167,8 +168,8 @@ class FittedLight:
             fluence=fluence,
             residual=residual,
             visibility=visibility,
-            choices=self._choices(),
-            uncertainty=self._uncertainty(maps),
+            choices=self._choices(posterior),
+            uncertainty=self._uncertainty(maps, posterior),
             neighbours=None if self.evidence is None else neighbours_of(maps.absorption, pixels),
             skin=None if self.evidence is None else pixels.depth < priors.skin_depth,
         )

@@ -20,6 +20,7 @@ from qpat_gpu.tissue.unknown_light.fitted_light import Evidence, FittedLight
 from qpat_gpu.tissue.unknown_light.following import Anchor, follow_tissue
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.model_image import ModelImage
+from qpat_gpu.tissue.unknown_light.posterior import Posterior
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.wavelengths import images_to_fit
 
@@ -35,17 +36,18 @@ class SettledLight(NamedTuple):
     model: ScanModel
     anchor: Anchor
     evidence: Evidence
+    posterior: Posterior
     point_spread: float
 
     @classmethod
-    def of(cls, light: FittedLight) -> SettledLight | None:
-        if light.evidence is None:
+    def of(cls, light: FittedLight, posterior: Posterior | None) -> SettledLight | None:
+        if light.evidence is None or posterior is None:
             return None
         unexplained = light.scene.values - ModelImage(light.scene, light.point).values
         anchor = Anchor(light.point, light.transport, unexplained).moved(to_host)
         without_pixels = replace(light.model.scan, images=light.model.scan.images[:, :0].copy())
         model = light.model._replace(scan=without_pixels)
-        return cls(model, anchor, light.evidence, light.pixels.point_spread)
+        return cls(model, anchor, light.evidence, posterior, light.pixels.point_spread)
 
 
 def _brightening(earlier: ScanModel, scan: Acquisition) -> float:
@@ -105,7 +107,7 @@ class LaterFrameSolver(Solver):
         self.stop = FITS if self._fits else DOES_NOT_FIT
 
     def estimate(self) -> Estimate:
-        return self._light.estimate()
+        return self._light.estimate(self._light.maps(), self._settled.posterior)
 
     def for_next_frame(self) -> SettledLight:
         return self._settled

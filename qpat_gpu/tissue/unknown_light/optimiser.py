@@ -16,6 +16,7 @@ from qpat_gpu.backend import Array
 from qpat_gpu.backend.fusion import fused
 from qpat_gpu.inputs.validation import TINY
 from qpat_gpu.solvers.conjugate_gradients import truncated_cg
+from qpat_gpu.tissue.unknown_light.cells_following import CellsFollowing
 from qpat_gpu.tissue.unknown_light.fluence import (
     Point,
     Tangent,
@@ -81,8 +82,8 @@ def _cell_step(
 class _NormalEquations:
     """About one point. A step is one vector: the cells' steps (images × cells), and then the weights' steps.
 
-    The cells also follow the weights, so that the image stays as it is and dark cells stay at the bulk. A weight's
-    step is then nearly independent of the cells', which preconditions the equations.
+    The cells also follow the weights. A weight's step is then nearly independent of the cells', which preconditions
+    the equations.
     """
 
     def __init__(self, scene: Scene, terms: list[Term], tangent: Tangent, image: ModelImage) -> None:
@@ -97,26 +98,13 @@ class _NormalEquations:
         self._weight_slopes = scene.xp.concatenate([term.slopes for term in of_weights], axis=1)
         self._weight_residuals = scene.xp.concatenate([term.residual for term in of_weights])
 
-        # The cells follow only the artefacts and the bulk, so the products skip the weights before and after those.
-        self._followed = slice(scene.parameters.background.span.start, scene.parameters.log_bulk.span.stop)
-        self._following = self._cells_following_weights()
-        self._following_matrix = self._following[self._followed].reshape(-1, self._cells)
-
-    def _cells_following_weights(self) -> Array:
-        """(weights, images, cells): their step under a unit step of each weight."""
-        scene, share = self._scene, self.tangent.energy_share
-        heard, background, bulk = scene.log_heard, scene.parameters.background, scene.parameters.log_bulk
-        following = scene.xp.zeros((scene.parameters.size, *self._shape))
-        scene.xp.multiply(heard.modes, -share, out=following[heard.span])
-        scene.xp.multiply(background.modes, -share / (self.image.absorbed + TINY), out=following[background.span])
-        scene.xp.multiply(bulk.modes[..., None], 1 - share, out=following[bulk.span])
-        return following
+        self._following = CellsFollowing(scene, tangent.energy_share, image)
 
     @cached_property
     def curvature(self) -> WeightCurvature:
         backend, xp, size = self._scene.backend, self._scene.xp, self._scene.parameters.size
-        following, resisting = self._following, self._resisting
-        unit_steps, absorption_changes = xp.eye(size), xp.empty(following.shape)
+        resisting, no_step = self._resisting, xp.zeros(self._shape)
+        unit_steps, absorption_changes = xp.eye(size), xp.empty((size, *self._shape), np.float32)
         jacobians = {
             k: xp.empty((size, term.residual.size))
             for k, term in enumerate(self._terms)
@@ -124,7 +112,7 @@ class _NormalEquations:
         }
 
         def fill_rows(some: slice) -> None:
-            change = self.tangent.change(following[some], unit_steps[some])
+            change = self.tangent.change(self._following.added_to(no_step, unit_steps[some]), unit_steps[some])
             absorption_changes[some] = change.log_absorption
             for k, jacobian in jacobians.items():
                 jacobian[some] = self._terms[k].apply(change).reshape(len(change.weights), -1)
@@ -145,7 +133,7 @@ class _NormalEquations:
     def whole_step(self, step: Array) -> tuple[Array, Array]:
         """The cells' own step with that by which they follow the weights; and the weights' step."""
         cell_step, weight_step = self._split(step)
-        return cell_step + (weight_step[self._followed] @ self._following_matrix).reshape(self._shape), weight_step
+        return self._following.added_to(cell_step, weight_step), weight_step
 
     def _transposed(self, residuals: list[Array], weight_residuals: Array) -> Array:
         """The sum of Jᵀ residual: over the terms that see the cells, and over all the others as one."""
@@ -154,9 +142,8 @@ class _NormalEquations:
         for term, residual in zip(self._of_cells, residuals):
             term.add_gradient(residual, gradient)
         by_cells, by_weights = self.tangent.transposed(gradient)
-        by_cells = by_cells.reshape(-1)
-        by_weights[self._followed] += self._following_matrix @ by_cells
-        return xp.concatenate([by_cells, by_weights])
+        self._following.add_gradient(by_cells, by_weights)
+        return xp.concatenate([by_cells.reshape(-1), by_weights])
 
     def _times_hessian(self, step: Array) -> Array:
         change = self.tangent.change(*self.whole_step(step))
@@ -190,12 +177,17 @@ class Optimiser:
         self.update_scales()
 
     @property
-    def curvature(self) -> WeightCurvature | None:
+    def has_last_step(self) -> bool:
+        return self._equations is not None
+
+    @property
+    def curvature(self) -> WeightCurvature:
         """At the start of the last step."""
-        return None if self._equations is None else self._equations.curvature
+        assert self._equations is not None
+        return self._equations.curvature
 
     def forget_last_step(self) -> None:
-        """Its equations hold a map for each weight, which is most of the fit's memory."""
+        """Its curvature holds a map for each weight, which is most of the fit's memory."""
         self._equations = None
 
     def update_scales(self) -> None:

@@ -31,7 +31,6 @@ class Posterior(NamedTuple):
 
 def gain_without(optimiser: Optimiser, term: Term) -> float:
     """By how much the other terms would fall if this one were dropped: gᵀ H_others⁻¹ g / 2, with g its gradient."""
-    assert optimiser.curvature is not None
     hessians, gradients = to_host(optimiser.curvature.hessians), to_host(optimiser.curvature.gradients)
     own = optimiser.terms.index(term)
     return float(gradients[own] @ np.linalg.solve(hessians.sum(axis=0) - hessians[own], gradients[own]) / 2)
@@ -46,7 +45,6 @@ def _saturation_colour(wavelengths: np.ndarray) -> np.ndarray:
 
 
 def laplace_posterior(optimiser: Optimiser) -> Posterior:
-    assert optimiser.curvature is not None
     scene, xp = optimiser.scene, optimiser.scene.xp
     hessians, gradients = to_host(optimiser.curvature.hessians), to_host(optimiser.curvature.gradients)
     absorption_changes = optimiser.curvature.absorption_changes

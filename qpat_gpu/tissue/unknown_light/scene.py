@@ -53,6 +53,7 @@ class Scene:
         self.model, self.scan, self.beliefs, self.images = model, model.scan, model.beliefs, len(model.scan.values)
         self.values, self.white_noise = upload(model.scan.values), upload(model.scan.white_noise[:, None])
         self.visible, self.misfit_weight, self.noise = map(upload, visibility[:3])
+        self.visible_cells = upload(np.flatnonzero(visibility.visible))
         self.brightness_variance, self.colour_variance = map(upload, visibility[3:])
 
         self.parameters = Parameters(*(parameter.moved(upload) for parameter in parameters))

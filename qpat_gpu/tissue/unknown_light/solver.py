@@ -21,7 +21,7 @@ from qpat_gpu.tissue.unknown_light.later_frames import SettledLight
 from qpat_gpu.tissue.unknown_light.maps.corrections import corrected_maps
 from qpat_gpu.tissue.unknown_light.model import ScanModel
 from qpat_gpu.tissue.unknown_light.optimiser import Optimiser, size_of_change
-from qpat_gpu.tissue.unknown_light.posterior import gain_without, laplace_posterior
+from qpat_gpu.tissue.unknown_light.posterior import Posterior, gain_without, laplace_posterior
 from qpat_gpu.tissue.unknown_light.scene import Scene
 from qpat_gpu.tissue.unknown_light.start import first_point
 from qpat_gpu.tissue.unknown_light.terms import (
@@ -58,6 +58,7 @@ class UnknownLightSolver(Solver):
         self._scene = scene = Scene(self._model.of_images(self._fitted_images), problem)
         self.state = checkpoint or UnknownLightCheckpoint(history=history or {})
         self._fitted: FittedLight | None = None
+        self._found_posterior: Posterior | None = None
 
         terms = terms_for(scene)
         self._spectra = next((term for term in terms if isinstance(term, BloodSpectra)), None)
@@ -152,18 +153,24 @@ class UnknownLightSolver(Solver):
         if self._fitted is not None:
             return self._fitted
         optimiser, evidence = self.optimiser, None
-        if self.stop is not None and optimiser.curvature is not None:
+        if self.stop is not None and optimiser.has_last_step:
             vessels = sum(term.count for term in optimiser.terms if isinstance(term, WholeBloodVessels))
             powers = (term for term in optimiser.terms if isinstance(term, CalibratedPower))
             light_excess = next((term.excess(optimiser.point) for term in powers), None)
-            evidence = Evidence(laplace_posterior(optimiser), vessels, self.state.blood_spectra > 1 / 2, light_excess)
-            optimiser.forget_last_step()
+            evidence = Evidence(vessels, self.state.blood_spectra > 1 / 2, light_excess)
         light = FittedLight(self._problem, self._model, self._scene, optimiser.point, optimiser.transport, evidence)
         self._fitted = light if self.stop is not None else None
         return light
 
+    def _posterior(self) -> Posterior | None:
+        if self._found_posterior is None and self._light().evidence is not None:
+            self._found_posterior = laplace_posterior(self.optimiser)
+            self.optimiser.forget_last_step()
+        return self._found_posterior
+
     def estimate(self) -> Estimate:
-        return self._light().estimate()
+        light = self._light()
+        return light.estimate(*self._problem.backend.both(light.maps, self._posterior))
 
     def checkpoint(self) -> UnknownLightCheckpoint:
         return replace(self.state, absorption=self._light().rough_absorption())
@@ -172,4 +179,4 @@ class UnknownLightSolver(Solver):
         return max(USUAL_STEPS - self.state.steps, 1)
 
     def for_next_frame(self) -> SettledLight | None:
-        return SettledLight.of(self._light())
+        return SettledLight.of(self._light(), self._posterior())
