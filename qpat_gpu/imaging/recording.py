@@ -107,26 +107,27 @@ class Recording:
         by_stretch = np.median(np.diff(stretches).std(axis=-1), axis=1) / np.sqrt(2)
         return np.quantile(by_stretch, QUIET_QUANTILE, axis=-1)
 
-    @cached_property
-    def loudness(self) -> np.ndarray:
-        """Each image's sound as a root mean square, and 0 if it has only noise.
+    def loudness(self, image: int) -> float:
+        """That image's sound as a root mean square, and 0 if it has only noise.
 
         Sound comes and goes, and neighbouring channels hear the same. Noise is steady, and each channel's own.
         """
         from scipy import ndimage
 
-        traces = self.samples[:, self.usable, self.first_sample :]
+        traces = self.samples[image, self.usable, self.first_sample :]
         stretch = max(traces.shape[-1] // STRETCHES, 2)
         traces = traces - ndimage.uniform_filter1d(traces, stretch)
-        power_in_time = np.einsum("ids,ids->is", traces, traces, dtype=float) / traces.shape[1]
+        power_in_time = np.einsum("ds,ds->s", traces, traces, dtype=float) / len(traces)
         power_in_time = ndimage.uniform_filter1d(power_in_time, stretch)
-        mean_power, quiet_power = power_in_time.mean(axis=1), np.quantile(power_in_time, QUIET_QUANTILE, axis=1)
-        shared_power = abs(np.einsum("ids,ids->i", traces[:, 1:], traces[:, :-1], dtype=float)) / traces[0].size
+        mean_power, quiet_power = power_in_time.mean(), np.quantile(power_in_time, QUIET_QUANTILE)
+        shared_power = abs(np.einsum("ds,ds->", traces[1:], traces[:-1], dtype=float)) / traces.size
 
-        by_chance = CHANCE / np.sqrt(traces[0].size / STRETCHES)
-        comes_and_goes = power_in_time.max(axis=1) > (1 + 2 * by_chance) * quiet_power
+        by_chance = CHANCE / np.sqrt(traces.size / STRETCHES)
+        comes_and_goes = power_in_time.max() > (1 + 2 * by_chance) * quiet_power
         neighbours_agree = shared_power > by_chance * mean_power
-        return np.sqrt(np.maximum(mean_power - quiet_power, shared_power)) * (comes_and_goes | neighbours_agree)
+        return (
+            float(np.sqrt(max(mean_power - quiet_power, shared_power))) if comes_and_goes or neighbours_agree else 0.0
+        )
 
 
 def _first_clean_sample(changes: np.ndarray, signals: Signals) -> tuple[int, bool]:

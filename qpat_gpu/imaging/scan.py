@@ -50,7 +50,7 @@ def no_progress(*_: object) -> None:
 
 
 def refuse_noise(recording: Recording) -> None:
-    if not recording.loudness.any():
+    if not any(map(recording.loudness, range(len(recording.samples)))):
         raise InputError("The signals hold only noise. Check that the laser fired, and the variable and the frame.")
 
 

@@ -65,17 +65,20 @@ def _approach(image: np.ndarray, bright: np.ndarray, axis: int, direction: int) 
 
 def best_path(scores: np.ndarray, bend_cost: float = BEND_COST) -> np.ndarray:
     """For scores (lines, depths, ...), the depth in each line of the unbroken path with the highest sum."""
-    from scipy import ndimage
+    lines, depths, *across = scores.shape
+    shifts = np.arange(-STEP_NODES, STEP_NODES + 1)
+    costs = bend_cost * shifts.reshape(-1, *[1] * len(across)) ** 2
+    padded = np.full((lines, depths + 2 * STEP_NODES, *across), -np.inf, scores.dtype)
+    totals = padded[:, STEP_NODES:-STEP_NODES]
+    # A view (lines, shifts, depths, ...) of the totals that each depth of the next line can reach.
+    reachable = np.moveaxis(np.lib.stride_tricks.sliding_window_view(padded, depths, axis=1), -1, 2)
 
-    shifts = np.arange(-STEP_NODES, STEP_NODES + 1).reshape(-1, *[1] * (scores.ndim - 2))
-    totals, costs = scores.copy(), bend_cost * shifts**2
-    for line in range(1, len(scores)):
-        totals[line] += ndimage.grey_dilation(totals[line - 1], structure=-costs, mode="nearest")
-    path = [totals[-1].argmax(axis=0)]
-    for before in totals[-2::-1]:
-        reachable = (path[-1] + shifts).clip(0, scores.shape[1] - 1)
-        choice = (np.take_along_axis(before, reachable, 0) - costs).argmax(axis=0)
-        path.append(np.take_along_axis(reachable, choice[None], 0)[0])
+    totals[0] = scores[0]
+    for line in range(1, lines):
+        totals[line] = scores[line] + (reachable[line - 1] - costs[:, None]).max(axis=0)
+    path, places = [totals[-1].argmax(axis=0)], np.indices(across)
+    for before in reachable[-2::-1]:
+        path.append(path[-1] + shifts[(before[:, path[-1], *places] - costs).argmax(axis=0)])
     return np.array(path[::-1])
 
 

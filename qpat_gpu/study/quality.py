@@ -37,7 +37,7 @@ def look_at(scan: Measurement | Signals) -> Look:
             recording = clean(scan)
         except InputError:
             return Look(np.zeros(np.prod(scan.signals.shape[:2])), False)
-        return Look(recording.loudness, recording.clipped)
+        return Look(np.array([recording.loudness(image) for image in range(len(recording.samples))]), recording.clipped)
     images, mask = scan.images.reshape(-1, *scan.grid), scan.geometry.mask
     brightness = [shows_something(image) * np.mean(abs(image[np.isfinite(image)])) for image in images]
     return Look(np.array(brightness), any(is_clipped(image, mask) for image in images))

@@ -154,7 +154,7 @@ def _wrong_delay(listening: Listening, scanner: Scanner, box: Box) -> str | None
     path_error = abs(delay_from_opposite_detectors(listening, scanner) - scanner.delay) * scanner.speed
     if speed_held and path_error < (box[1] - box[0]).max() / COARSE_NODES[2] / 2:
         return None
-    best, gain = with_best_delay(listening, scanner, box, speed_held)
+    best, gain = with_best_delay(listening, scanner, box, speed_held, only_if_far=True)
     # A few round vessels have a false focus along that valley, at speeds that no sample has.
     usual = usual_speed(listening.signals)
     if gain <= FAR_BETTER or abs(best.speed - usual) > max(abs(scanner.speed - usual), TISSUE_SPEED_SD):

@@ -50,7 +50,7 @@ class Focus:
         It is weighted by `judged`, and is formed only as far as that reaches.
         """
         band, frequencies = self._band, self._band.window.frequencies
-        box = bounding_box(np.broadcast_to(judged, band.grid.shape) != 0)
+        box = bounding_box(np.asarray(judged) != 0) if np.ndim(judged) else (slice(None),) * len(band.grid.shape)
         # Only the filters' phase is undone, since the signals are white already.
         ideal = ideal_spectrum(frequencies, scanner.speed, len(band.grid.shape), scanner.long)
         size = abs(ideal) * abs(scanner.spectrum(frequencies, *ELECTRICAL, ElementHeight))

@@ -74,7 +74,7 @@ class Listening:
         traces = (traces - traces @ drifts @ drifts.T) * fade
 
         frequencies = fft.rfftfreq(2 * count, 1 / recording.signals.sampling_rate)
-        return frequencies, fft.rfft(traces * recording.usable[:, None], 2 * count)
+        return frequencies, fft.rfft((traces * recording.usable[:, None]).astype(np.float32), 2 * count)
 
     def band(self, scanner: Scanner, grid: Grid, speed_slack: float = 0.0) -> Band:
         """For a coarse model-based image."""

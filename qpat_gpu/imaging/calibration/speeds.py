@@ -102,11 +102,13 @@ def speed_near_guess(focus: Focus, scanner: Scanner, guess: float, judged: np.nd
     return replace(scanner, speed=speed), bool(scores[best] - shoulders > np.log(CLEAR_FOCUS))
 
 
-def with_best_delay(listening: Listening, scanner: Scanner, box: Box, speed_held: bool) -> tuple[Scanner, float]:
+def with_best_delay(
+    listening: Listening, scanner: Scanner, box: Box, speed_held: bool, only_if_far: bool = False
+) -> tuple[Scanner, float]:
     """The scanner with the delay that focuses best, and the factor that it gains in sharpness.
 
     A delay and a speed that move the field's middle alike differ only in the wavefronts' curvature. So with the speed
-    open, the search runs along that valley.
+    open, the search runs along that valley. With `only_if_far`, a delay that the first rough search bears out stays.
     """
     grid = grid_over(box, FINE_NODES) if listening.all_round else listening.probe_grid(box)
     focus = listening.focus(scanner, grid, 0 if speed_held else 2 * SEARCHED, LONGEST_DELAY)
@@ -126,7 +128,10 @@ def with_best_delay(listening: Listening, scanner: Scanner, box: Box, speed_held
     reach = LONGEST_DELAY if speed_held else min(LONGEST_DELAY, flight * SEARCHED / scanner.speed)
     step = grid.spacing.min() / scanner.speed if speed_held else reach / 4
     seconds = climb(sharpness, 0.0, step, reach, scan_on=focus.backend if speed_held else None)
-    if speed_held or abs(seconds) > step / 2:
+    is_far = abs(seconds) > step / 2
+    if only_if_far and not is_far:
+        return scanner, 1.0
+    if speed_held or is_far:
         seconds = climb(sharpness, seconds, step / 3, step)
     best = later_by(seconds)
     if listening.all_round and not speed_held:
