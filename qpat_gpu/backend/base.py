@@ -61,6 +61,9 @@ class Backend:
         """How to split rows for `each`. A card takes them all at once."""
         return [slice(0, rows)]
 
+    def expect_temporaries(self, size: int) -> None:
+        """A hint that about so many bytes will be allocated and freed many times. A card's pool needs none."""
+
     def uploaded_matrix(self, matrix: Any) -> Any:
         """Of a SciPy matrix in the CSR format."""
         parts = matrix.data, matrix.indices, matrix.indptr

@@ -21,6 +21,8 @@ from qpat_gpu.backend.base import Backend, Other, Value
 from qpat_gpu.backend.cpu import cholesky, kernels, threads
 from qpat_gpu.backend.cpu.pivots import SIDES
 
+LARGEST_KEPT_BLOCK = 33_000_000  # bytes; glibc disregards one above 32 MiB
+
 
 class CpuBackend(Backend):
     name = "cpu"
@@ -52,6 +54,11 @@ class CpuBackend(Backend):
         """As many rows as a triangular solve takes at once, whose temporaries also stay in the cache."""
         count = min(threads.THREADS * -(-rows // (SIDES * threads.THREADS)), rows)
         return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
+
+    def expect_temporaries(self, size: int) -> None:
+        """glibc keeps freed memory up to twice the largest block that it has freed, and the system must clear the rest
+        anew, page by page. So one block is allocated, never touched, and freed. See M_MMAP_THRESHOLD in mallopt(3)."""
+        np.empty(min(size // 2, LARGEST_KEPT_BLOCK), np.uint8)
 
     @contextmanager
     def activated(self) -> Iterator[None]:

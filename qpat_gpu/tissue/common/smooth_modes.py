@@ -5,6 +5,8 @@ covariance(x, y) = sum over the lengths L of SD_L² exp(−|x − y|² / (2 L²)
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 CENTRES_PER_MODE = 3
@@ -28,15 +30,28 @@ def _covariance(first: np.ndarray, second: np.ndarray, sds: dict[float, float]) 
     return np.sum([sd**2 * np.exp(-squared_distance / (2 * length**2)) for length, sd in sds.items()], axis=0)
 
 
-def smooth_modes(points: np.ndarray, sds: dict[float, float], most: int, least_sd: float = 0.0) -> np.ndarray:
-    """(modes, points), largest first. `sds` maps each length over which the field varies to its SD there.
+class SmoothField(NamedTuple):
+    """Its eigenvectors are found on a few centres, and extended to any point by Nyström's formula."""
 
-    The eigenvectors are found on a few centres, and extended to all points by Nyström's formula.
-    """
+    centres: np.ndarray
+    sds: dict[float, float]
+    of_centres: np.ndarray  # (centres, modes)
+
+    def modes_at(self, points: np.ndarray) -> np.ndarray:
+        """(modes, points), largest first."""
+        return np.ascontiguousarray((_covariance(points, self.centres, self.sds) @ self.of_centres).T)
+
+
+def smooth_field(points: np.ndarray, sds: dict[float, float], most: int, least_sd: float = 0.0) -> SmoothField:
+    """Over the region of these points. `sds` maps each length over which the field varies to its SD there."""
     centres = spread_out(points, CENTRES_PER_MODE * most)
     values, vectors = np.linalg.eigh(_covariance(centres, centres, sds))
     kept = np.flatnonzero(values > max(least_sd**2 * len(centres), 1e-10 * values[-1]))[::-1][:most]
     # An eigenvector's sign is arbitrary, and a checkpoint must find the same modes again.
     lopsided = np.linspace(1, 2, len(centres)) ** 3
     vectors = vectors[:, kept] * np.where(lopsided @ vectors[:, kept] < 0, -1, 1)
-    return np.ascontiguousarray((_covariance(points, centres, sds) @ (vectors / np.sqrt(values[kept]))).T)
+    return SmoothField(centres, sds, vectors / np.sqrt(values[kept]))
+
+
+def smooth_modes(points: np.ndarray, sds: dict[float, float], most: int, least_sd: float = 0.0) -> np.ndarray:
+    return smooth_field(points, sds, most, least_sd).modes_at(points)

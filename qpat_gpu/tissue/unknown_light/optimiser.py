@@ -33,6 +33,7 @@ from qpat_gpu.tissue.unknown_light.terms.base import AtLastPoint, Term
 INNER_RTOL, INNER_STEPS = 0.05, 12
 LONGEST_STEP = 0.8  # in any log fluence
 HALVINGS = 6
+MAPS_PER_WEIGHT = 3  # that the curvature holds at its peak
 
 
 class WeightCurvature(NamedTuple):
@@ -174,6 +175,7 @@ class Optimiser:
         self._image_at = AtLastPoint(partial(ModelImage, scene))
         self._tangent: Tangent | None = None
         self._equations: _NormalEquations | None = None
+        scene.backend.expect_temporaries(MAPS_PER_WEIGHT * scene.parameters.size * point.log_absorption.nbytes)
         self.update_scales()
 
     @property

@@ -60,20 +60,21 @@ class UnknownLightSolver(Solver):
         self._fitted: FittedLight | None = None
         self._found_posterior: Posterior | None = None
 
-        terms = terms_for(scene)
+        terms, start = problem.backend.both(lambda: terms_for(scene), lambda: self._start(checkpoint))
+        point, transport = start
         self._spectra = next((term for term in terms if isinstance(term, BloodSpectra)), None)
         if self._spectra is not None:
             self._spectra.credibility = float(self.state.blood_spectra)
+        self.optimiser = Optimiser(scene, terms, point, transport)
+        if checkpoint is None or not self._has_same_unknowns(checkpoint):
+            self._record(self.optimiser.objective(point), inner_iterations=0, steps=0, **NEW_HESSIAN)
+
+    def _start(self, checkpoint: UnknownLightCheckpoint | None) -> tuple[Point, Transport]:
         if checkpoint is not None and self._has_same_unknowns(checkpoint):
             point = Point(checkpoint.log_absorption, checkpoint.log_fluence, checkpoint.weights)
-            transport = Transport(checkpoint.diffusion, checkpoint.slice_loss, checkpoint.surface_conductance)
-            self.optimiser = Optimiser(scene, terms, point, transport)
-            return
-        point, transport = first_point(scene, self._users_start())
-        if checkpoint is not None:
-            point, transport = self._from_maps(checkpoint.absorption, point)
-        self.optimiser = Optimiser(scene, terms, point, transport)
-        self._record(self.optimiser.objective(point), inner_iterations=0, steps=0, **NEW_HESSIAN)
+            return point, Transport(checkpoint.diffusion, checkpoint.slice_loss, checkpoint.surface_conductance)
+        point, transport = first_point(self._scene, self._users_start())
+        return (point, transport) if checkpoint is None else self._from_maps(checkpoint.absorption, point)
 
     def _has_same_unknowns(self, checkpoint: UnknownLightCheckpoint) -> bool:
         scene = self._scene

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.common.noise import MAD_TO_SD
-from qpat_gpu.tissue.common.smooth_modes import smooth_modes
+from qpat_gpu.tissue.common.smooth_modes import SmoothField, smooth_field
 from qpat_gpu.tissue.unknown_light.cells import SPILL_PIXELS, Cells, along_axes, overlaps
 
 FIELD_MODES = 40
@@ -21,7 +21,8 @@ class Water(NamedTuple):
     axes: list[np.ndarray]  # of all blocks
     is_water: np.ndarray  # (all blocks,)
     values: np.ndarray  # (the water's blocks,)
-    modes: np.ndarray  # (modes, the water's blocks and then the cells), of a smooth field whose SD is 1
+    field: SmoothField  # over the water and the cells, with an SD of 1
+    modes: np.ndarray  # (the field's modes, the water's blocks)
 
     # The values are a level, a smooth field and noise.
     level: float
@@ -50,13 +51,15 @@ def water_in(images: np.ndarray, cells: Cells) -> Water | None:
         return None
 
     positions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))[is_water]
-    modes = smooth_modes(np.vstack([positions, cells.positions]), {priors.haze_length * cells.width: 1.0}, FIELD_MODES)
-    in_water = modes[:, : len(values)]
-    each_smooth = np.linalg.lstsq(in_water.T, each.T, rcond=1e-3)[0].T @ in_water
+    field = smooth_field(np.vstack([positions, cells.positions]), {priors.haze_length * cells.width: 1.0}, FIELD_MODES)
+    modes = field.modes_at(positions)
+    each_smooth = np.linalg.lstsq(modes.T, each.T, rcond=1e-3)[0].T @ modes
     smooth = each_smooth.mean(axis=0)
     noise = max(MAD_TO_SD * np.median(abs(values - smooth)), 1e-6 * np.nanmax(abs(images)))
     fitted_noise_variance = 2 * noise**2 * len(modes) / len(values)
     field_sd = np.sqrt(max(smooth.var() - fitted_noise_variance, 0))
     block_over_cell = np.prod([axis[1] - axis[0] for axis in axes]) / np.prod(cells.lattice.spacing)
     cell_noise = MAD_TO_SD * np.median(abs(each - each_smooth), axis=1) * min(block_over_cell, 1) ** 0.5
-    return Water(axes, is_water, values, modes, float(np.median(values)), float(field_sd), float(noise), cell_noise)
+    return Water(
+        axes, is_water, values, field, modes, float(np.median(values)), float(field_sd), float(noise), cell_noise
+    )

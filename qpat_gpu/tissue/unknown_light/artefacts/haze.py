@@ -65,8 +65,9 @@ def haze(scan: Acquisition, beliefs: Beliefs, signal: np.ndarray) -> Artefact | 
     # A haze cannot be much larger than the darkest tissue is bright.
     largest = 2 * scan.darkest(signal).mean()
     field_sd, level = min(water.field_sd, largest), min(abs(water.level), largest)
-    constant, slow_size = np.full(water.modes.shape[1], 2 * level), 2 * (level + field_sd) / abs(slow_parts).max()
-    basis = np.vstack([field_sd * water.modes, constant, slow_size * slow_parts])
+    modes = np.hstack([water.modes, water.field.modes_at(cells.positions)])
+    constant, slow_size = np.full(modes.shape[1], 2 * level), 2 * (level + field_sd) / abs(slow_parts).max()
+    basis = np.vstack([field_sd * modes, constant, slow_size * slow_parts])
     mean, left_open = _regress_on_water(basis, water.values, water.noise)
     shapes = _principal_modes(np.vstack([left_open, mean / 2 * scan.is_foreign]) * cells.tissue)
 
