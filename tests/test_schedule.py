@@ -43,6 +43,8 @@ def scheduled(times_by_animal, baseline=1, **options):
         ("date", ["1.3.2026", "2.3.2026"], [0, 86400]),
         ("date", ["28 Feb 2026", '"March 1, 2026 0:10"', "2-Mar-26"], [0, 87000, 172800]),
         ("date", ["46082", "46083.5"], [0, 129600]),
+        ("date", ["46082", '"46083,5"'], [0, 129600]),
+        ("time (s)", ["46082", "46090"], [46082, 46090]),
         ("date", ["2/28/2026", "3/1/2026"], [0, 86400]),
     ],
 )
@@ -60,6 +62,17 @@ def test_times_that_cannot_be_read_are_warned_of_and_not_used(tmp_path, cells):
 def test_each_animals_clock_starts_at_its_own_first_scan(tmp_path):
     found = design(tmp_path, "animal,time", "a,9:00", "a,9:10", "b,14:12", "b,14:02")
     assert [entry.time for entry in found.entries] == [0, 600, 600, 0]
+
+
+def test_an_animal_keeps_one_clock_however_its_name_is_spelt(tmp_path):
+    found = design(tmp_path, "animal,time", "Mouse,9:00", "mouse.,9:10", "mouse,9:20")
+    assert [(entry.animal, entry.time) for entry in found.entries] == [("Mouse", 0), ("Mouse", 600), ("Mouse", 1200)]
+
+
+def test_seconds_that_may_be_a_spreadsheets_days_are_warned_of(tmp_path):
+    found = design(tmp_path, "animal,time", "m,46082.5", "m,46085")
+    assert [entry.time for entry in found.entries] == [46082.5, 46085] and "'date'" in found.warnings[0]
+    assert not design(tmp_path, "animal,time", "m,0", "m,46085").warnings
 
 
 @pytest.mark.parametrize(("title", "cell"), [("treatment", "saline"), ("scan", 1), ("label", "left flank")])

@@ -9,7 +9,7 @@ from glob import escape
 from pathlib import Path
 from typing import NamedTuple
 
-from qpat_gpu.batch.times import DATES, Time, read_times, seconds_in
+from qpat_gpu.batch.times import DATES, Time, may_count_days, read_times, seconds_in
 from qpat_gpu.errors import InputError
 from qpat_gpu.io.formats.text import read_text
 from qpat_gpu.io.maps import file_reference
@@ -173,8 +173,13 @@ def _line_of_each(files: Sequence[Path], rows: list[tuple[int, dict[str, str]]],
     return chosen
 
 
+def _however_spelt(name: str) -> str:
+    """So that "Control", "control" and "control." are one group."""
+    return name.casefold().rstrip(".")
+
+
 def _times(rows: list[tuple[int, dict[str, str]]], unit: str, path: Path) -> tuple[dict[int, float], tuple[str, ...]]:
-    """By line, in seconds; and a warning if they cannot be used. Clock times count from each animal's first."""
+    """By line, in seconds; and a warning if they are in doubt. Clock times count from each animal's first."""
     timed = {f"{path}, line {number}": (number, row) for number, row in rows if "time" in row}
     times = read_times({where: row["time"] for where, (_, row) in timed.items()}, unit)
     known = {where: time for where, time in times.items() if time is not None}
@@ -186,20 +191,26 @@ def _times(rows: list[tuple[int, dict[str, str]]], unit: str, path: Path) -> tup
 
     courses: dict[tuple[str, str], dict[int, Time]] = {}
     for where, (number, row) in timed.items():
-        course = row.get("group", "").casefold(), row.get("animal", str(number)).casefold()
+        course = _however_spelt(row.get("group", "")), _however_spelt(row.get("animal", str(number)))
         courses.setdefault(course, {})[number] = known[where]
-    return {
+    seconds = {
         number: time.seconds - time.is_on_clock * min(own.values()).seconds
         for own in courses.values()
         for number, time in own.items()
-    }, ()
+    }
+    if unit or not timed or not all(may_count_days(row["time"]) for _, row in timed.values()):
+        return seconds, ()
+    return seconds, (
+        f"{path}: the times look like a spreadsheet's dates, but are read as seconds. Title the column 'date' if they "
+        "are dates, and else 'time (s)'.",
+    )
 
 
 def read_design(path: Path, files: Sequence[Path] = ()) -> Design:
     """The entries of these `files`, or else of all that the table names, in the table's order."""
     rows, time_unit, notes = _rows(path)
     chosen, (times, warnings) = _line_of_each(files, rows, path), _times(rows, time_unit, path)
-    spellings: dict[tuple[str, str], str] = {}  # "Control" and "control" are one group
+    spellings: dict[tuple[str, str], str] = {}
     entries: dict[Path, Entry] = {}
     for index, (number, row) in enumerate(rows):
         where = f"{path}, line {number}"
@@ -207,7 +218,7 @@ def read_design(path: Path, files: Sequence[Path] = ()) -> Design:
             continue
         for column in ("group", "animal"):
             if column in row:
-                row[column] = spellings.setdefault((column, row[column].casefold().rstrip(".")), row[column])
+                row[column] = spellings.setdefault((column, _however_spelt(row[column])), row[column])
             elif any(column in other for _, other in rows):
                 raise InputError(f"{where}, gives no {column} for {row['file']}. Fill in every line.")
         for column in row.keys() & {"labels", "mask"}:

@@ -97,6 +97,11 @@ def _comes_day_first(cells: Sequence[str]) -> bool | None:
     return None if first == second else first
 
 
+def may_count_days(text: str) -> bool:
+    """A spreadsheet may save a date as the days since 1900. These are the years from 2009 to 2064."""
+    return bool(re.fullmatch(r"[45]\d{4}([.,]\d+)?", text))
+
+
 def read_times(cells: dict[str, str], unit: str) -> dict[str, Time | None]:
     """One column's `cells`, by where each stands. None for a cell that is no time."""
     texts = {where: _with_numbered_month(cell.lower().replace("−", "-")) for where, cell in cells.items()}
@@ -107,8 +112,8 @@ def read_times(cells: dict[str, str], unit: str) -> dict[str, Time | None]:
             return Time(on_clock, is_on_clock=unit in ("", DATES))
         if (on_clock := _date(text, day_first)) is not None:
             return Time(on_clock, is_on_clock=True)
-        if unit == DATES and re.fullmatch(r"\d{5}(\.\d+)?", text):  # a spreadsheet's count of days
-            return Time(DAY * float(text), is_on_clock=True)
+        if unit == DATES and re.fullmatch(r"\d{5}([.,]\d+)?", text):  # a spreadsheet's count of days
+            return Time(DAY * float(text.replace(",", ".")), is_on_clock=True)
         span = _span(text, unit, where)
         return None if span is None else Time(span)
 
