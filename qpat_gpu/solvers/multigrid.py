@@ -8,9 +8,12 @@ from __future__ import annotations
 
 from functools import lru_cache
 
+import numpy as np
+
 from qpat_gpu.backend import Array, array_module, backend_of
 from qpat_gpu.backend.base import Shape
 from qpat_gpu.backend.cycle import Level
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.solvers.lattice import Lattice, Stencil
 
 # An axis is halved only if its spacing is near the finest: a point smoother does not smooth along weak links.
@@ -65,11 +68,15 @@ def _coarsen(fine: Stencil) -> Stencil:
     return Stencil(coarse, weights, block_sums(xp.maximum(fine.shunt - fine.leak, 0)) + leak, leak)
 
 
+@fused
+def _inverse_or_zero(diagonal: Array) -> Array:
+    return (diagonal > 0) / np.maximum(diagonal, 1e-30)
+
+
 def _signed_inverse(stencil: Stencil) -> Array:
     """1 / diagonal, positive on red nodes, negative on black ones and zero outside the problem."""
     xp, lattice = array_module(stencil.shunt), stencil.lattice
-    diagonal = stencil.diagonal()
-    inverse = lattice.unflatten((diagonal > 0) / xp.maximum(diagonal, 1e-30))
+    inverse = lattice.unflatten(_inverse_or_zero(stencil.diagonal()))
     for axis in range(lattice.ndim):
         odd = inverse[(slice(None),) * axis + (slice(1, None, 2),)]
         xp.negative(odd, out=odd)

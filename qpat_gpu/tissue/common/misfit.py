@@ -10,11 +10,27 @@ from __future__ import annotations
 
 import copy
 
+import numpy as np
+
 from qpat_gpu.backend import Array, array_module
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.tissue.common.problem import Channel
 
 OUTLIER = 2.5  # residuals beyond this many standard deviations count by their size, not by its square
 DARKEST = 1e-7  # of the peak: rounding in the file and in the solver hides all that is below it
+
+
+@fused
+def _bias(data: Array, relative_noise: Array, additive_noise: Array, knee: Array) -> Array:
+    """Noise lowers the mean of a concave function f by variance × |f″| / 2: 0.5% for a logarithm at 10% noise."""
+    variance = (relative_noise * data) ** 2 + additive_noise**2
+    size_squared = data**2 + knee**2
+    return variance * data / (2 * size_squared * np.sqrt(size_squared))
+
+
+@fused
+def _slope(image: Array, knee: Array, inverse_sd: Array) -> Array:
+    return inverse_sd / np.sqrt(image**2 + knee**2)
 
 
 class Misfit:
@@ -31,11 +47,7 @@ class Misfit:
         additive_sd = xp.maximum(correlated_nodes**0.5 * channel.additive_noise, DARKEST * data.max())
         self._inverse_sd = channel.valid / self.relative_sd
         self._knee = additive_sd / self.relative_sd
-
-        # Noise lowers the mean of a concave function f by variance × |f″| / 2: 0.5% for a logarithm at 10% noise.
-        variance = (channel.relative_noise * data) ** 2 + channel.additive_noise**2
-        size_squared = data**2 + self._knee**2
-        bias = variance * data / (2 * size_squared * xp.sqrt(size_squared))
+        bias = _bias(data, channel.relative_noise, channel.additive_noise, self._knee)
         self._target = xp.arcsinh(data / self._knee) + bias
 
     def at(self, nodes: Array) -> Misfit:
@@ -52,7 +64,7 @@ class Misfit:
 
     def slope(self, image: Array) -> Array:
         """The residual's derivative with respect to the image."""
-        return self._inverse_sd / self._xp.sqrt(image**2 + self._knee**2)
+        return _slope(image, self._knee, self._inverse_sd)
 
     def costs(self, image: Array) -> Array:
         """The loss at each node of each light: half the squared residual, but linear for outliers."""

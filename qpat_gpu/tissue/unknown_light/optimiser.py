@@ -139,7 +139,8 @@ class _NormalEquations:
     def _transposed(self, residuals: list[Array], weight_residuals: Array) -> Array:
         """The sum of Jᵀ residual: over the terms that see the cells, and over all the others as one."""
         xp = self._scene.xp
-        gradient = Point(xp.zeros(self._shape), xp.zeros(self._shape), self._weight_slopes @ weight_residuals)
+        by_log_absorption, by_log_fluence = xp.zeros((2, *self._shape))
+        gradient = Point(by_log_absorption, by_log_fluence, self._weight_slopes @ weight_residuals)
         for term, residual in zip(self._of_cells, residuals):
             term.add_gradient(residual, gradient)
         by_cells, by_weights = self.tangent.transposed(gradient)

@@ -54,8 +54,7 @@ class Parameter:
 
     def add_gradient(self, by_value: Array, by_weights: Array) -> None:
         """The transpose of `change`, added to `by_weights`."""
-        own = by_weights[self.span]
-        own += self._matrix @ (by_value if by_value.ndim == 1 else by_value.reshape(-1))
+        by_weights[self.span] += self._matrix @ (by_value if by_value.ndim == 1 else by_value.reshape(-1))
 
 
 class Parameters(NamedTuple):

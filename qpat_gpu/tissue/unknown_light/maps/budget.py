@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpat_gpu.backend import Array
+from qpat_gpu.backend.fusion import fused
 from qpat_gpu.tissue import priors
 from qpat_gpu.tissue.estimate import Variance
 from qpat_gpu.tissue.unknown_light.fluence import streaming_factor
@@ -126,12 +127,18 @@ CAUSES: dict[str, Callable[[Solved], Variance]] = {
 }
 
 
+@fused
+def _limited(error: Array, mean_error: Array, absorption: Array, mean_absorption: Array) -> tuple[Array, Array]:
+    """The error, so that it is at most all of the absorption; and the variance that it gives the logarithm."""
+    limited = error / (1 + (mean_error / mean_absorption) ** 2) ** 0.5
+    return limited, (limited / absorption) ** 2
+
+
 def _of_scatter(found: Solved, scatter: Array) -> Variance:
     """An artefact's scatter, divided by the light as the image was, is an error of the absorption with its spectrum."""
     error = priors.clutter_shared * scatter.sum(axis=1) / found.pixels.light.sum(axis=1)
     absorption = found.maps.absorption
-    error = error / (1 + (error.mean(axis=0) / absorption.mean(axis=0)) ** 2) ** 0.5  # it is at most all of it
-    relative = (error / absorption) ** 2
+    error, relative = _limited(error, error.mean(axis=0), absorption, absorption.mean(axis=0))
     return Variance(shared=relative, colour_shared=priors.clutter_colour_share**2 * relative, spectrum=error)
 
 

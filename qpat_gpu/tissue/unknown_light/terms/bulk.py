@@ -111,17 +111,17 @@ class DarkIsBulk(Term):
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         self._inverse_sd = scene.tissue * ~scene.visible / priors.most_texture_colour_sd
-        self._precision = self._inverse_sd**2
+        self._precision, self._per_bulk = self._inverse_sd**2, -self._inverse_sd
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
-        bulk, inverse_sd = self.scene.parameters.log_bulk, self._inverse_sd
+        bulk, inverse_sd, per_bulk = self.scene.parameters.log_bulk, self._inverse_sd, self._per_bulk
 
         def apply(step: Point) -> Array:
             return _scaled_difference(step.log_absorption, bulk.change(step.weights)[..., None], inverse_sd)
 
         def add_gradient(residual: Array, gradient: Point) -> None:
             gradient.log_absorption[:] += inverse_sd * residual
-            bulk.add_gradient(-(residual @ inverse_sd), gradient.weights)
+            bulk.add_gradient(residual @ per_bulk, gradient.weights)
 
         residual = _scaled_difference(point.log_absorption, bulk.at(point.weights)[:, None], inverse_sd)
         return Linearisation(residual, apply, add_gradient, self._precision, self._precision)

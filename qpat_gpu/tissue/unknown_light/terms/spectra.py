@@ -44,6 +44,11 @@ def _damping(chi_square: Array, degrees: int) -> Array:
 
 
 @fused
+def _without_water(relative_change: Array, water_change: Array, mean: Array) -> Array:
+    return relative_change - water_change / mean
+
+
+@fused
 def _misfit_change(
     weight: Array, of_spectrum: Array, per_table: Array, table_step: Array, per_mean: Array, mean_step: Array
 ) -> Array:
@@ -152,10 +157,10 @@ class BloodSpectra(Term):
 
         def apply(step: Point) -> Array:
             relative_change = shape * self._own(step.log_absorption)
-            of_water = water_and_fat.change(step.weights)[..., None] / mean
+            without_water = _without_water(relative_change, water_and_fat.change(step.weights)[..., None], mean)
             of_mean = before_tables, relative_change.mean(axis=-2, keepdims=True)
             of_table = per_table, step.weights[..., toward_cope.span, None]
-            return _misfit_change(weight, self._projection @ (relative_change - of_water), *of_table, *of_mean)
+            return _misfit_change(weight, self._projection @ without_water, *of_table, *of_mean)
 
         def add_gradient(residual: Array, gradient: Point) -> None:
             by_misfit = weight * residual
@@ -163,7 +168,7 @@ class BloodSpectra(Term):
             by_mean = (before_tables * by_misfit).sum(axis=0)
             gradient.log_absorption[:, self._cells] += _by_log_absorption(shape, by_spectrum, by_mean, len(shape))
             water_and_fat.add_gradient(by_spectrum @ per_water, gradient.weights)
-            gradient.weights[toward_cope.span] -= (per_table * by_misfit).sum()
+            gradient.weights[toward_cope.span] -= per_table.reshape(-1) @ by_misfit.reshape(-1)
 
         colour_diagonal = self._on_all_cells(weight**2 * self._diagonal)
         return Linearisation(weight * misfit, apply, add_gradient, colour_diagonal=colour_diagonal)

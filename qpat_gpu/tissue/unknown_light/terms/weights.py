@@ -19,11 +19,11 @@ class _StandardNormal(Term):
         super().__init__(scene)
         spans = [getattr(scene.parameters, name).span for name in self.parameter_names]
         identity = np.eye(scene.parameters.size)
-        self._own = self.xp.asarray(np.hstack([identity[:, span] for span in spans]))
+        own = np.hstack([identity[:, span] for span in spans])
+        self._own, self._half_if_own = self.xp.asarray(own), self.xp.asarray(own.sum(axis=1) / 2)
 
     def cost(self, point: Point, image: ModelImage) -> Array:
-        own = point.weights @ self._own
-        return own @ own / 2
+        return point.weights**2 @ self._half_if_own
 
     def linearise(self, point: Point, image: ModelImage) -> Linearisation:
         return Linearisation.of_weights(point.weights @ self._own, self._own)
