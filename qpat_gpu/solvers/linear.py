@@ -13,7 +13,8 @@ SOLVERS = ("auto", "multigrid", "sparse", "direct")
 # The 2D grids up to which a factorisation measures faster than multigrid, for a few solves and for dozens.
 DIRECT_NODES_FEW_SOLVES = 20_000
 DIRECT_NODES_MANY_SOLVES = 40_000
-DIRECT_NODES_STIFF = 120_000  # where contrasts are so strong that multigrid takes dozens of cycles
+# Where contrasts are so strong that multigrid takes dozens of cycles, the factor's memory sets the limit.
+DIRECT_NODES_STIFF = 80_000
 # A relative error and the most iterations, on a slice. For a volume, one cycle is all that pays.
 APPROXIMATELY = (0.01, 15)
 

@@ -171,6 +171,8 @@ class UnknownLightSolver(Solver):
 
     def estimate(self) -> Estimate:
         light = self._light()
+        if self._scene.cells.lattice.ndim == 3:
+            self._posterior()  # beside a volume's maps, it would add a tenth to the peak of memory
         return light.estimate(*self._problem.backend.both(light.maps, self._posterior))
 
     def checkpoint(self) -> UnknownLightCheckpoint:
