@@ -125,9 +125,9 @@ class Recording:
         by_chance = CHANCE / np.sqrt(traces.size / STRETCHES)
         comes_and_goes = power_in_time.max() > (1 + 2 * by_chance) * quiet_power
         neighbours_agree = shared_power > by_chance * mean_power
-        return (
-            float(np.sqrt(max(mean_power - quiet_power, shared_power))) if comes_and_goes or neighbours_agree else 0.0
-        )
+        if not (comes_and_goes or neighbours_agree):
+            return 0.0
+        return float(np.sqrt(max(mean_power - quiet_power, shared_power)))
 
 
 def _first_clean_sample(changes: np.ndarray, signals: Signals) -> tuple[int, bool]:

@@ -50,8 +50,8 @@ def _counting(references: bool) -> dict[str, bool]:
     return {"_nrt": references} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
-# Numba keeps a kernel under its name, until its own file changes. But it holds code from the other files too.
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+# Numba keeps a kernel under its name, until its own file changes. But it holds code from the backend's others too.
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
 
 
 def serial(function: Callable[..., Any], **options: Any) -> Any:
