@@ -86,6 +86,18 @@ def test_denoise_factorises_where_multigrid_is_slow_and_gives_the_same_map(monke
     assert maps[0] == pytest.approx(maps[1], rel=0.01)
 
 
+def test_denoise_goes_on_factorising_once_multigrid_has_been_slow(monkeypatch):
+    factorised, factorise = [], CPU.factorise
+    monkeypatch.setattr(CPU, "factorise", lambda *stencil: factorised.append(1) or factorise(*stencil))
+    monkeypatch.setattr(linear, "DIRECT_NODES_FEW_SOLVES", 0)
+    monkeypatch.setattr(denoising, "MANY_CYCLES", 0)
+    noisy = TRUTH + np.random.default_rng(1).normal(0, 0.05, TRUTH.shape)
+    pixels = pixels_of(noisy, noise=0.1)
+    factorised.clear()
+    steps.denoise(noisy, pixels)
+    assert len(factorised) == denoising.ROUNDS - 1
+
+
 def test_denoise_keeps_an_organ_that_differs_only_in_colour_under_a_rough_texture():
     texture = np.exp(RNG.normal(0, 0.15, TRUTH.shape[1]))
     clear = texture * np.where(VESSEL, [[0.18], [0.22]], 0.2)

@@ -52,5 +52,6 @@ def denoise(absorption: Array, pixels: Pixels) -> Array:
         is_stiff = cycles_per_row * len(rows) > MANY_CYCLES
         solver = LinearSolver(Stencil(lattice, smoothing, weight + pull), settings.solver, is_stiff=is_stiff)
         smoothed = solver.solve(weight * rows + pull, rtol, tissue * level + xp.zeros(rows.shape))
-        level, cycles_per_row = smoothed.mean(axis=0), solver.iterations
+        level = smoothed.mean(axis=0)
+        cycles_per_row = solver.iterations or cycles_per_row  # a factorisation takes none
     return pixels.bulk * xp.where(tissue, smoothed, 1.0)
